@@ -1,0 +1,68 @@
+cmake_minimum_required(VERSION 3.25)
+project(shoal VERSION 0.1.0 LANGUAGES C)
+
+set(CMAKE_C_STANDARD 17)
+set(CMAKE_C_STANDARD_REQUIRED ON)
+set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
+
+# Assertions stay on in every build: stopping is safer than storing a wrong state.
+set(SHOAL_OPTIMIZE "-O2" CACHE STRING "The optimisation flag")
+set(SHOAL_SANITIZE "" CACHE STRING "Sanitizers to build with, such as address,undefined")
+add_compile_options(${SHOAL_OPTIMIZE} -g -Wall -Wextra -Werror -Wshadow -Wstrict-prototypes
+                    -Wmissing-prototypes -Wvla -fstack-protector-strong)
+add_compile_definitions(_GNU_SOURCE FUSE_USE_VERSION=314 SHOAL_VERSION="${PROJECT_VERSION}")
+if(SHOAL_SANITIZE)
+    add_compile_options(-fsanitize=${SHOAL_SANITIZE} -fno-sanitize-recover=all -fno-omit-frame-pointer)
+    add_link_options(-fsanitize=${SHOAL_SANITIZE})
+endif()
+add_link_options(-Wl,--as-needed)
+
+find_package(Threads REQUIRED)
+find_package(PkgConfig REQUIRED)
+pkg_check_modules(LIBRARIES REQUIRED IMPORTED_TARGET
+                  fuse3 glib-2.0 inih jansson libprotobuf-c libuv libxxhash openssl)
+pkg_check_modules(CMOCKA REQUIRED IMPORTED_TARGET cmocka)
+find_library(ROCKSDB rocksdb REQUIRED)
+find_program(PROTOC protoc-c REQUIRED)
+
+set(GENERATED ${CMAKE_BINARY_DIR}/generated)
+file(MAKE_DIRECTORY ${GENERATED})
+file(GLOB SCHEMAS CONFIGURE_DEPENDS RELATIVE ${CMAKE_SOURCE_DIR} proto/*.proto)
+foreach(schema ${SCHEMAS})
+    string(REPLACE ".proto" ".pb-c" stem ${GENERATED}/${schema})
+    add_custom_command(OUTPUT ${stem}.c ${stem}.h DEPENDS ${schema} WORKING_DIRECTORY ${CMAKE_SOURCE_DIR}
+                       COMMAND ${PROTOC} --c_out=${GENERATED} ${schema})
+    list(APPEND MESSAGE_SOURCES ${stem}.c)
+endforeach()
+add_library(messages STATIC ${MESSAGE_SOURCES})
+target_include_directories(messages SYSTEM PUBLIC ${GENERATED})
+
+file(GLOB_RECURSE CORE_SOURCES CONFIGURE_DEPENDS src/*.c)
+list(FILTER CORE_SOURCES EXCLUDE REGEX "/src/cli/[^/]*$")
+add_library(core STATIC ${CORE_SOURCES})
+target_include_directories(core PUBLIC src)
+target_link_libraries(core PUBLIC messages PkgConfig::LIBRARIES ${ROCKSDB} Threads::Threads m)
+
+file(GLOB CLI_SOURCES CONFIGURE_DEPENDS src/cli/*.c)
+if(CLI_SOURCES)
+    add_executable(shoal ${CLI_SOURCES})
+    target_link_libraries(shoal core)
+endif()
+
+# Each tests/{unit,sim}/test_*.c is a program; the other files there are shared by all of them.
+enable_testing()
+file(GLOB TEST_PROGRAMS CONFIGURE_DEPENDS tests/unit/test_*.c tests/sim/test_*.c)
+file(GLOB TEST_SUPPORT CONFIGURE_DEPENDS tests/unit/*.c tests/sim/*.c)
+list(FILTER TEST_SUPPORT EXCLUDE REGEX "/test_[^/]*$")
+add_library(test_support STATIC EXCLUDE_FROM_ALL ${TEST_SUPPORT})
+target_include_directories(test_support PUBLIC tests)
+target_link_libraries(test_support PUBLIC core PkgConfig::CMOCKA)
+add_custom_target(test_programs)
+foreach(source ${TEST_PROGRAMS})
+    get_filename_component(name ${source} NAME_WE)
+    add_executable(${name} EXCLUDE_FROM_ALL ${source})
+    target_link_libraries(${name} test_support)
+    add_dependencies(test_programs ${name})
+    add_test(NAME ${name} COMMAND ${name})
+    set_tests_properties(${name} PROPERTIES ENVIRONMENT G_SLICE=always-malloc)
+endforeach()
