@@ -1,7 +1,11 @@
 /* sim/world.h: a seeded world of hosts, with a fake clock, network and disks.
  *
  * The real protocol code runs on these hosts, and blocking code runs in coroutines. Everything that happens
- * follows from the seed, so a failure replays exactly: set $SHOAL_SEED to the seed that it printed. */
+ * follows from the seed, so a failure replays exactly: set $SHOAL_SEED to the seed that it printed.
+ *
+ * A task may be overtaken at any host_lock, so it must hold no mutex of its own there. A test's main line
+ * may use a host without the lock, and may block like a task: the world runs meanwhile. Misuse of the lock
+ * and a message that does not parse end the program. */
 #pragma once
 #include "net/host.h"
 #include "store/store.h"
@@ -15,8 +19,9 @@ struct faults {
     unsigned disk_ms_max;  /* For each piece of offloaded work. */
 };
 
+/* It starts without faults: messages arrive in order, and they and disk work take 0.1 ms. */
 struct world *world_new(uint64_t seed);
-/* Stop every host first. */
+/* Free every host first. */
 void world_free(struct world *world);
 void world_set_faults(struct world *world, const struct faults *faults);
 /* True time, which no host sees. */
@@ -53,13 +58,18 @@ void world_run_task(struct world *world, struct host *host, host_callback *run, 
 
 /* A store in memory that can lose power. It outlives hosts; store_close frees it. */
 struct store *world_new_disk(struct world *world);
+/* A disk starts with 1 TiB. Blocks that do not fit are refused; entries never are. */
+void world_resize_disk(struct store *disk, uint64_t size_bytes);
 /* Drops a random suffix of the writes since the last sync, and everything that the disk is asked to do
- * until world_power_on. Call it before world_stop_host, so that work in flight is lost too. */
+ * until world_power_on. Call it before world_stop_host, so that work in flight is lost too. The loss shows
+ * only when the power is back, so that the dying host never sees its writes vanish. */
 void world_power_off(struct world *world, struct store *disk);
+/* What the disk holds now is durable, as when a real store is opened. The power may be on already. */
 void world_power_on(struct world *world, struct store *disk);
 
-/* Runs the scenario for `count` seeds; $SHOAL_SEEDS changes the count and $SHOAL_SEED picks one. Whatever
- * ends the program meanwhile (CHECK, an assertion, a sanitizer) prints the seed and how to replay it. */
+/* Runs the scenario for `count` seeds; $SHOAL_SEEDS changes the count, $SHOAL_SEEDS_MAX caps it and
+ * $SHOAL_SEED picks one. Whatever ends the program meanwhile (CHECK, an assertion, a sanitizer) prints the
+ * seed and how to replay it. */
 void world_each_seed(const char *name, unsigned count, void (*scenario)(uint64_t seed));
 
 /* Unlike cmocka's assertions, this works inside tasks. */
