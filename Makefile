@@ -12,7 +12,7 @@ BUILD_PACKAGES = gcc libc6-dev cmake ninja-build pkgconf protobuf-c-compiler fus
     libfuse3-dev libglib2.0-dev libinih-dev libjansson-dev libprotobuf-c-dev librocksdb-dev libssl-dev \
     libuv1-dev libxxhash-dev
 LINT_PACKAGES = clang-format clang-tidy flake8 mypy shellcheck python3
-TEST_PACKAGES = python3-pytest python3-pytest-xdist spin acl faketime git iproute2 sqlite3
+TEST_PACKAGES = python3-pytest python3-pytest-xdist spin acl faketime git iproute2
 BENCH_PACKAGES = python3 iproute2 g++ moosefs-master moosefs-chunkserver moosefs-client glusterfs-server \
     ceph-mon ceph-mgr ceph-osd ceph-mds ceph-fuse ceph-common
 BENCH ?= shoal passthrough moosefs glusterfs cephfs
@@ -58,7 +58,7 @@ test-sanitized: configure
 	@test -f build/sanitized/build.ninja || \
 	    cmake -S . -B build/sanitized -G Ninja -DSHOAL_OPTIMIZE=-O1 -DSHOAL_SANITIZE=address,undefined
 	@cmake --build build/sanitized --parallel $(JOBS) --target test_programs
-	SHOAL_SEEDS=$(SANITIZED_SEEDS) $(CTEST) --test-dir build/sanitized
+	SHOAL_SEEDS_MAX=$(SANITIZED_SEEDS) $(CTEST) --test-dir build/sanitized
 
 test-models:
 	@scripts/install-packages gcc libc6-dev spin
