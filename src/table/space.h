@@ -4,6 +4,15 @@
  * such credit, and the node then accepts it even if it has filled up meanwhile, out of a reserve. Without
  * credit the client writes through, so a full volume is reported by the call that writes.
  *
+ * A grant is at most a quarter of the free space that is not lent to others, so grants shrink as a node
+ * fills. A client may use the least of its grants, as any node may get all that it writes; a node that has
+ * been silent for a moment is left out while others answer.
+ *
+ * Writes without credit may use up the capacity whatever has been lent, so that idle clients cannot make a
+ * volume look full. Writes on credit can therefore exceed the capacity, by at most what was lent. The medium
+ * is never overdrawn like that. It has a reserve of 1/32 (from 64 MiB to 1 GiB): records may use a quarter
+ * of it, writes on credit three quarters, and the rest is for the store itself.
+ *
  * Everything here runs under the host's lock. */
 #pragma once
 #include "cluster/group_map.h"
