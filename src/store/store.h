@@ -18,7 +18,8 @@ struct store;
 struct store_snapshot;
 
 /* Creates the folder's content when `create` is set; otherwise a missing store is ENOENT. A store of an
- * unknown format version is refused, untouched. */
+ * unknown format version is refused with EPROTONOSUPPORT, untouched, and one that is open with EBUSY.
+ * All that a store holds when it has been opened is durable. */
 int store_open_disk(const char *folder, bool create, struct store **out, struct error *error);
 struct store *store_open_memory(void);
 void store_close(struct store *store);
@@ -56,7 +57,7 @@ int store_block_put(struct store *store, struct slice name, GBytes *content, str
 /* Slow. Gives fewer than `size` bytes where the block ends. ENOENT when there is no such block. */
 int store_block_read(struct store *store, struct slice name, size_t offset, size_t size, GBytes **out,
                      struct error *error);
-/* Slow. A missing block is no error. */
+/* Slow, and durable. A missing block is no error. */
 int store_block_delete(struct store *store, struct slice name, struct error *error);
 
 struct store_room {

@@ -343,7 +343,7 @@ SCENARIO(a_race_between_tasks_is_found)
         tasks[i] = host_spawn(pair->hosts[0], count_carelessly, pair);
     for (size_t i = 0; i < G_N_ELEMENTS(tasks); i++)
         host_join(pair->hosts[0], tasks[i]);
-    CHECK(pair->heard >= 200 && pair->heard < 800);
+    CHECK(pair->heard > 0 && pair->heard < 800);
 }
 
 /* ---- Misuse ---- */

@@ -189,20 +189,20 @@ void world_resize_disk(struct store *disk, uint64_t size_bytes)
     disk_of(disk)->size_bytes = size_bytes;
 }
 
-void world_power_off(struct world *world, struct store *store)
+void world_power_off(struct world *world, struct store *disk)
 {
-    struct disk *disk = disk_of(store);
-    if (!disk->off)
-        make_durable(disk, world_random(world, disk->entry_undos.length + 1));
-    disk->off = true;
+    struct disk *state = disk_of(disk);
+    if (!state->off)
+        make_durable(state, world_random(world, state->entry_undos.length + 1));
+    state->off = true;
 }
 
-void world_power_on(struct world *world G_GNUC_UNUSED, struct store *store)
+void world_power_on(struct world *world G_GNUC_UNUSED, struct store *disk)
 {
-    struct disk *disk = disk_of(store);
-    if (disk->off)
-        undo_lost_work(disk);
+    struct disk *state = disk_of(disk);
+    if (state->off)
+        undo_lost_work(state);
     else
-        make_durable(disk, disk->entry_undos.length);
-    disk->off = false;
+        make_durable(state, state->entry_undos.length);
+    state->off = false;
 }
