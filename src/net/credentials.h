@@ -12,6 +12,9 @@ const char *role_name(enum role role);
 /* Takes any letter case. */
 int role_parse(const char *text, enum role *role, struct error *error);
 
+/* From the system's secure generator, and never 0. */
+uint64_t random_id(void);
+
 /* A client picks its own id, so it must not be able to pick a node's: the top bit is set in clients' ids
  * and clear in nodes'. No id is 0. New ids are random. */
 uint64_t node_id_new(void);
@@ -26,7 +29,7 @@ struct subject {
     uint64_t node_id;   /* 0 unless the holder is a node. */
     enum role role;
 };
-/* The caller frees the name. */
+/* The caller frees the name, which is NULL when OpenSSL fails. */
 X509_NAME *subject_to_name(const struct subject *subject);
 /* Returns false for a name that subject_to_name did not make. It says nothing of the signature. */
 bool subject_from_name(const X509_NAME *name, struct subject *subject);
