@@ -4,6 +4,7 @@
  * first, and returns the exit status. */
 #pragma once
 #include <glib.h>
+#include <jansson.h>
 #include <stdbool.h>
 
 #include "base/error.h"
@@ -41,7 +42,7 @@ struct cli {
     char **arguments;
     unsigned count;
     char *ticket_path; /* From --ticket or $SHOAL_TICKET; NULL when there is neither. */
-    bool json;
+    gboolean json;
 };
 
 /* Reads the options, from anywhere on the line, and checks the number of arguments. Ends the process for
@@ -60,6 +61,17 @@ void cli_warn(const char *format, ...) G_GNUC_PRINTF(1, 2);
 /* Opens a client with the line's ticket; `via` may be NULL. Returns an exit status, having printed any
  * error. It starts threads, so go into the background first. */
 int cli_connect(const struct cli *cli, const char *via, struct client **out);
+
+/* ---- Reports, on standard output ---- */
+
+/* Prints the value and releases it. */
+void cli_print_json(json_t *value);
+/* Prints lines whose cells are separated by tabs as aligned columns, with each cell escaped. */
+void cli_print_columns(const char *lines);
+/* The path as it can be printed and pasted into a shell. The caller frees it. */
+char *cli_quote(const char *path);
+/* On a terminal, shows one line of progress in place of the last; NULL clears it. */
+void cli_progress(const char *text);
 
 /* ---- Going into the background ---- */
 

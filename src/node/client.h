@@ -4,13 +4,11 @@
  * first and then follows it, through any node, so that its address book, group map and settings stay
  * current. None of this needs a quorum. Call these functions without the host's lock. */
 #pragma once
-#include "cluster/group_map.h"
-#include "cluster/settings.h"
-#include "net/host.h"
+#include "cluster/ticket.h"
+#include "node/editor.h"
 
-enum { CLIENT_CONNECT_MS = 5000 };
+enum { CLIENT_CONNECT_MS = 5000, CLIENT_CHANGE_MS = 10000 };
 
-struct catalog;
 struct client;
 
 struct client_options {
@@ -19,7 +17,8 @@ struct client_options {
     uint64_t timeout_ms; /* For the first answer; 0 picks CLIENT_CONNECT_MS. */
 };
 
-/* Returns once it has a catalog. The error says why no node answered, and what to do. */
+/* Returns once it has the steward's catalog, or another node's if the steward is not heard from at once.
+ * The error says why no node answered, and what to do. */
 int client_open(const struct client_options *options, struct client **out, struct error *error);
 /* Stops and frees the host, so close its tables and join its tasks first. */
 void client_close(struct client *client);
@@ -34,3 +33,8 @@ struct catalog *client_catalog(struct client *client);
 /* Gives the id of the volume's table, whose shape the map then knows. ENOENT, with the names that there
  * are, when there is no such volume. */
 int client_find_volume(struct client *client, const char *name, uint32_t *table, struct error *error);
+
+const struct ticket *client_ticket(struct client *client);
+/* Changes the catalog, which does need a quorum, and gives the steward a moment to pass the change on. Fails
+ * with ETIMEDOUT after CLIENT_CHANGE_MS. One thread at a time may call it. */
+int client_change(struct client *client, catalog_edit *edit, void *context, struct error *error);

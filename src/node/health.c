@@ -1,0 +1,306 @@
+#include "node/health.h"
+
+#include "base/units.h"
+#include "cluster/planner.h"
+
+/* Counts of groups, unless they say otherwise. */
+struct tally {
+    const struct survey *survey, *earlier;
+    unsigned groups;
+    unsigned without_majority, electing;
+    unsigned missing_member; /* A planned member is down. */
+    unsigned catching_up;    /* One is up, but does not vote yet or lacks records or blocks. */
+    unsigned moving;         /* Nothing lacks, but members or blocks are not where the plan wants them. */
+    unsigned tidying;
+    unsigned nodes_down, nodes_starting, nodes_with_other_catalog;
+    bool plans_pending;
+};
+
+const char *health_name(enum health health)
+{
+    static const char *const names[] = {"ok", "degraded", "unavailable"};
+    return names[health];
+}
+
+static const char *plural(unsigned count)
+{
+    return count == 1 ? "" : "s";
+}
+
+/* Takes both texts. */
+static void warn(struct assessment *assessment, char *problem, char *cure)
+{
+    g_array_append_vals(assessment->warnings, &(struct warning){problem, cure}, 1);
+}
+
+static void clear_warning(void *data)
+{
+    struct warning *warning = data;
+    g_free(warning->problem);
+    g_free(warning->cure);
+}
+
+/* ---- Groups ---- */
+
+static bool is_level_voter(const Wire__GroupStatus *home, struct member member)
+{
+    for (size_t i = 0; i < home->n_members; i++) {
+        const Wire__MemberStatus *status = home->members[i];
+        if (status->node == member.node && status->incarnation == member.incarnation)
+            return status->votes && status->level;
+    }
+    return false;
+}
+
+/* Whether `node` lacks blocks that `other` has had for a while. */
+static bool lacks_blocks_of(const struct tally *tally, uint64_t partition, uint64_t node, uint64_t other)
+{
+    const Wire__GroupStatus *before = tally->earlier ? survey_group(tally->earlier, other, partition) : NULL;
+    uint64_t had = survey_group(tally->survey, other, partition)->blocks;
+    return !before || survey_group(tally->survey, node, partition)->blocks < MIN(had, before->blocks);
+}
+
+/* A full holder may lack blocks, and spares then keep them instead. */
+static void compare_blocks(const struct tally *tally, const struct catalog_group *group, bool *behind,
+                           bool *moving)
+{
+    bool holder_is_full = false, spare_has_blocks = false;
+    uint64_t holders[GROUP_VOTERS_MAX];
+    unsigned count = 0;
+    for (unsigned slot = 0; slot < group->plan.count; slot++) {
+        uint64_t node = group->plan.members[slot].node;
+        const Wire__GroupStatus *status = survey_group(tally->survey, node, group->partition);
+        if (status && !status->holder)
+            spare_has_blocks |= status->blocks > 0;
+        else if (status && survey_report(tally->survey, node)->full)
+            holder_is_full = true;
+        else if (status)
+            holders[count++] = node;
+    }
+    *moving |= spare_has_blocks && !holder_is_full;
+    for (unsigned i = 0; i < count; i++) {
+        for (unsigned j = 0; j < count; j++) {
+            if (survey_group(tally->survey, holders[i], group->partition)->digest ==
+                survey_group(tally->survey, holders[j], group->partition)->digest)
+                continue;
+            *moving = true;
+            *behind |= lacks_blocks_of(tally, group->partition, holders[i], holders[j]);
+        }
+    }
+}
+
+static void tally_group(struct tally *tally, const struct catalog_group *group)
+{
+    const struct member_list *plan = &group->plan;
+    const Wire__GroupStatus *home = NULL;
+    unsigned present = 0;
+    for (unsigned slot = 0; slot < plan->count; slot++) {
+        const Wire__GroupStatus *status =
+            survey_group(tally->survey, plan->members[slot].node, group->partition);
+        present += status != NULL;
+        if (status && status->home)
+            home = status;
+    }
+    tally->groups++;
+    if (!home) {
+        ++*(2 * present > plan->count ? &tally->electing : &tally->without_majority);
+        return;
+    }
+
+    bool missing = false, behind = false, moving = !home->as_planned;
+    for (unsigned slot = 0; slot < plan->count; slot++) {
+        if (!survey_report(tally->survey, plan->members[slot].node))
+            missing = true;
+        else if (!is_level_voter(home, plan->members[slot]))
+            behind = true;
+    }
+    if (partition_half(group->partition) == HALF_BLOCKS)
+        compare_blocks(tally, group, &behind, &moving);
+    tally->missing_member += missing;
+    tally->catching_up += behind;
+    tally->moving += moving && !behind && !missing;
+    tally->tidying += home->tidying;
+}
+
+/* ---- Nodes ---- */
+
+static void assess_node(struct assessment *assessment, struct tally *tally, const struct catalog_node *node)
+{
+    const Wire__NodeReport *report = survey_report(tally->survey, node->member.node);
+    if (!report && node->member.incarnation == 0) {
+        warn(assessment, g_strdup_printf("%s has joined but has never run", node->name),
+             g_strdup("start it with `shoal serve` on its folder"));
+    } else if (!report) {
+        tally->nodes_down++;
+        warn(assessment, g_strdup_printf("%s at %s does not answer", node->name, node->address),
+             g_strdup("start it with `shoal serve` on its folder, or check its machine and the network"));
+        g_ptr_array_add(assessment->outstanding, g_strdup_printf("%s is down", node->name));
+    } else {
+        tally->nodes_starting += !report->registered || node->member.incarnation == 0;
+        tally->nodes_with_other_catalog += report->generation != tally->survey->catalog->generation;
+        if (report->full)
+            warn(assessment,
+                 g_strdup_printf("%s is full, with %s of %s used", node->name,
+                                 size_format(report->used_bytes).text,
+                                 size_format(report->capacity_bytes).text),
+                 g_strdup("delete files, or make room on its disk"));
+    }
+}
+
+/* ---- The cluster's shape ---- */
+
+/* The fewest copies that any volume has now, as opposed to wants; 0 without a volume. */
+static unsigned fewest_copies(const struct catalog *catalog)
+{
+    unsigned fewest = 0;
+    for (unsigned i = 1; i < catalog->tables->len; i++) {
+        const struct catalog_table *volume = catalog->tables->pdata[i];
+        unsigned copies = MIN(volume->shape.copies, catalog_count_served(catalog));
+        fewest = fewest == 0 ? copies : MIN(fewest, copies);
+    }
+    return fewest;
+}
+
+/* Such a group cannot come back by itself once those members have all restarted. */
+static bool has_group_resting_on_memory(const struct catalog *catalog)
+{
+    for (unsigned i = 0; i < catalog->tables->len; i++) {
+        const struct catalog_table *table = catalog->tables->pdata[i];
+        for (unsigned j = 0; j < table->group_count; j++) {
+            const struct member_list *plan = &table->groups[j].plan;
+            unsigned in_memory = 0;
+            for (unsigned slot = 0; slot < plan->count; slot++) {
+                const struct catalog_node *node = catalog_find_node(catalog, plan->members[slot].node);
+                in_memory += node && node->in_memory;
+            }
+            if (2 * in_memory >= plan->count)
+                return true;
+        }
+    }
+    return false;
+}
+
+static void assess_shape(struct assessment *assessment, const struct catalog *catalog)
+{
+    static const char add_node[] = "add a node with `shoal join` and `shoal serve`";
+    unsigned served = catalog_count_served(catalog);
+    if (served == 2)
+        warn(assessment,
+             g_strdup("with only two nodes, losing either one stops strict volumes until it returns"),
+             g_strdup(add_node));
+    for (unsigned i = 1; i < catalog->tables->len; i++) {
+        const struct catalog_table *volume = catalog->tables->pdata[i];
+        if (volume->shape.copies > served)
+            warn(assessment,
+                 g_strdup_printf("volume %s has only %u of its %u copies, for want of nodes", volume->name,
+                                 served, volume->shape.copies),
+                 g_strdup(add_node));
+    }
+    if (has_group_resting_on_memory(catalog))
+        warn(
+            assessment,
+            g_strdup("half or more of some groups' members keep their data in memory; if they stop together, "
+                     "those groups are lost for good"),
+            g_strdup("keep only data that you can make again here, or build the cluster from nodes on disk"));
+}
+
+/* ---- The verdict ---- */
+
+static void note_outstanding(struct assessment *assessment, unsigned count, const char *noun,
+                             const char *state)
+{
+    if (count > 0)
+        g_ptr_array_add(assessment->outstanding,
+                        g_strdup_printf("%u %s%s %s", count, noun, plural(count), state));
+}
+
+static void list_outstanding(struct assessment *assessment, const struct tally *tally)
+{
+    note_outstanding(assessment, tally->without_majority, "partition", "without a majority");
+    note_outstanding(assessment, tally->electing, "partition", "choosing a home");
+    note_outstanding(assessment, tally->missing_member, "partition", "short of a member");
+    note_outstanding(assessment, tally->catching_up, "partition", "catching up");
+    note_outstanding(assessment, tally->moving, "partition", "moving members or blocks");
+    note_outstanding(assessment, tally->tidying, "partition", "tidying up");
+    note_outstanding(assessment, tally->nodes_starting, "node", "not yet registered");
+    note_outstanding(assessment, tally->nodes_with_other_catalog, "node",
+                     "following a change of the catalog");
+    if (tally->plans_pending)
+        g_ptr_array_add(assessment->outstanding, g_strdup("the steward has yet to plan for a change"));
+}
+
+static char *summarise_ok(const struct catalog *catalog)
+{
+    unsigned copies = fewest_copies(catalog);
+    if (copies == 0)
+        return g_strdup(
+            "The cluster works, and holds no data yet. Make a volume with `shoal volume create`.");
+    if (copies == 1)
+        return g_strdup(
+            "Your data is whole, but not safe from the loss of a node: some of it has only one copy.");
+    if (has_group_resting_on_memory(catalog))
+        return g_strdup(
+            "Your data is whole, but not safe from a power cut: too much of it is only in memory.");
+    return g_strdup_printf("Your data is safe: all of it is on at least %u nodes.", copies);
+}
+
+static void judge(struct assessment *assessment, const struct tally *tally)
+{
+    unsigned homeless = tally->without_majority + tally->electing;
+    bool changing = tally->catching_up > 0 || tally->nodes_starting > 0 || tally->plans_pending;
+    if (homeless > 0) {
+        assessment->health = HEALTH_UNAVAILABLE;
+        assessment->passing = tally->without_majority == 0;
+        assessment->summary =
+            g_strdup_printf("Your data is unavailable: %u of %u partitions cannot be read or written.",
+                            homeless, tally->groups);
+        if (tally->without_majority > 0)
+            warn(assessment, g_strdup("most members of some groups are down or have lost their data"),
+                 g_strdup("bring back the nodes that are down; work resumes by itself"));
+        else
+            warn(assessment, g_strdup("some groups have no home, although most of their members are up"),
+                 g_strdup("wait a few seconds; if it lasts, check that the nodes can reach each other"));
+    } else if (tally->nodes_down > 0 || changing) {
+        assessment->health = HEALTH_DEGRADED;
+        assessment->passing = tally->nodes_down == 0;
+        assessment->summary =
+            tally->nodes_down > 0
+                ? g_strdup_printf(
+                      "Your data is less safe than it should be: %u of %u nodes cannot be reached.",
+                      tally->nodes_down, catalog_count_served(tally->survey->catalog))
+                : g_strdup("Your data is less safe than it should be: some copies are still being made.");
+        if (changing)
+            warn(assessment, g_strdup("some copies are behind, or are still being made"),
+                 g_strdup("leave the nodes running; `shoal wait` returns when they are done"));
+    } else {
+        assessment->summary = summarise_ok(tally->survey->catalog);
+    }
+}
+
+void assessment_init(struct assessment *assessment, const struct survey *survey, const struct survey *earlier)
+{
+    *assessment = (struct assessment){.warnings = g_array_new(FALSE, FALSE, sizeof(struct warning)),
+                                      .outstanding = g_ptr_array_new_with_free_func(g_free)};
+    g_array_set_clear_func(assessment->warnings, clear_warning);
+    const struct catalog *catalog = survey->catalog;
+    g_autoptr(catalog_t) replanned = catalog_copy(catalog);
+    struct tally tally = {.survey = survey, .earlier = earlier, .plans_pending = planner_adjust(replanned)};
+
+    for (unsigned i = 0; i < catalog->nodes->len; i++)
+        assess_node(assessment, &tally, catalog->nodes->pdata[i]);
+    for (unsigned i = 0; i < catalog->tables->len; i++) {
+        const struct catalog_table *table = catalog->tables->pdata[i];
+        for (unsigned j = 0; j < table->group_count; j++)
+            tally_group(&tally, &table->groups[j]);
+    }
+    list_outstanding(assessment, &tally);
+    judge(assessment, &tally);
+    assess_shape(assessment, catalog);
+}
+
+void assessment_fini(struct assessment *assessment)
+{
+    g_free(assessment->summary);
+    g_array_unref(assessment->warnings);
+    g_ptr_array_unref(assessment->outstanding);
+}

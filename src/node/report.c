@@ -1,0 +1,77 @@
+/* What a node says of itself when it is surveyed. */
+#include "node/running.h"
+
+#include "proto/node.pb-c.h"
+
+/* One GroupStatus with the memory for its members. */
+struct status {
+    Wire__GroupStatus wire;
+    Wire__MemberStatus members[GROUP_MEMBERS_MAX];
+    Wire__MemberStatus *pointers[GROUP_MEMBERS_MAX];
+};
+
+struct reporter {
+    struct table_server *server;
+    GPtrArray *statuses;
+};
+
+static void describe_home(struct status *status, struct table_server *server, struct group *group)
+{
+    struct group_report report;
+    group_get_report(group, &report);
+    status->wire.home = true;
+    status->wire.as_planned = report.as_planned;
+    status->wire.tidying = table_server_is_tidying(server, group);
+    status->wire.members = status->pointers;
+    for (unsigned i = 0; i < report.count; i++) {
+        Wire__MemberStatus *member = &status->members[i];
+        wire__member_status__init(member);
+        member->node = report.members[i].member.node;
+        member->incarnation = report.members[i].member.incarnation;
+        member->votes = report.members[i].votes;
+        member->level = report.members[i].answers && report.members[i].level;
+        status->pointers[status->wire.n_members++] = member;
+    }
+}
+
+static void describe_group(void *context, struct group *group)
+{
+    struct reporter *reporter = context;
+    struct status *status = g_new(struct status, 1);
+    wire__group_status__init(&status->wire);
+    status->wire.partition = group_partition(group);
+    if (group_has_lease(group))
+        describe_home(status, reporter->server, group);
+    if (partition_half(status->wire.partition) == HALF_BLOCKS) {
+        struct block_report blocks;
+        block_server_report(reporter->server->blocks, status->wire.partition, &blocks);
+        status->wire.holder = blocks.holder;
+        status->wire.blocks = blocks.blocks;
+        status->wire.digest = blocks.digest;
+    }
+    g_ptr_array_add(reporter->statuses, &status->wire);
+}
+
+void report_answer(void *context, struct message *message)
+{
+    struct node *node = context;
+    struct table_server *server = node->server;
+    g_autoptr(GPtrArray) statuses = g_ptr_array_new_with_free_func(g_free);
+    groups_each(server->groups, describe_group, &(struct reporter){server, statuses});
+    struct groups_counters counters;
+    groups_get_counters(server->groups, &counters);
+
+    Wire__NodeReport report = WIRE__NODE_REPORT__INIT;
+    report.generation = node->applied->generation;
+    report.registered = node_is_registered(node, node->applied);
+    report.capacity_bytes = space_capacity_bytes(server->space);
+    report.used_bytes = space_used_bytes(server->space);
+    report.full = !space_admits(server->space, HALF_BLOCKS, BLOCK_SIZE_MAX, false);
+    report.syncs = counters.syncs;
+    report.catch_up_bytes_received = counters.catch_up_bytes_received;
+    report.block_bytes_fetched = block_server_fetched_bytes(server->blocks);
+    report.n_groups = statuses->len;
+    report.groups = (Wire__GroupStatus **)statuses->pdata;
+    host_reply(node->host, message, &report, NULL);
+    message_free(message);
+}
