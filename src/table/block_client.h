@@ -39,7 +39,8 @@ int block_draft_flush(struct block_draft *draft);
 
 /* The most that one block of this table holds. */
 size_t block_client_block_size(struct block_client *client);
-/* Starts a draft with a copy of `data`, for the object `owner`. The caller holds a reference. */
+/* Starts a draft with a copy of `data`, at least one byte, for the object `owner`. The caller holds a
+ * reference. */
 struct block_draft *block_draft_start(struct block_client *client, uint64_t owner, struct slice data);
 /* Adds `data` to the block `id` if that is still an open draft of exactly `size` bytes with room for all
  * of it, and returns a reference. Returns NULL otherwise. */
@@ -54,6 +55,7 @@ struct block_read {
     uint8_t *into;
 };
 /* Does all the reads in parallel, from drafts or from the nodes. ENOENT when every member says that it has
- * no such block, and EIO when no copy is sound. Nothing is written to `into` after it returns. */
+ * no such block or one remembers deleting it, and EIO when no copy is sound or that long. Nothing is written
+ * to `into` after it returns. */
 int block_client_read(struct block_client *client, struct call *call, const struct block_read *reads,
                       size_t count);
