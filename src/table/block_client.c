@@ -168,6 +168,13 @@ void block_draft_keep(struct block_draft *draft)
     draft->kept = true;
 }
 
+size_t block_draft_take_growth(struct block_draft *draft)
+{
+    size_t growth = draft->length - draft->length_reported;
+    draft->length_reported = draft->length;
+    return growth;
+}
+
 int block_draft_flush(struct block_draft *draft)
 {
     draft->flush_wanted = true;

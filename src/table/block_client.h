@@ -31,6 +31,8 @@ void block_draft_unref(struct block_draft *draft);
 void block_draft_promise(struct block_draft *draft);
 /* A change that refers to the draft may have been committed. A draft released without this is deleted. */
 void block_draft_keep(struct block_draft *draft);
+/* The user's bytes added to the draft since the last call of this. */
+size_t block_draft_take_growth(struct block_draft *draft);
 /* Seals and sends the draft if that has not happened. Returns 0 when it is durable, EINPROGRESS until
  * then, and ENOSPC when it was not promised and too few nodes have room. */
 int block_draft_flush(struct block_draft *draft);

@@ -24,6 +24,7 @@ struct block_draft {
     GBytes *buffer;
     uint8_t *frames;
     size_t length, length_max;
+    size_t length_reported; /* By block_draft_take_growth. */
 
     GList link;            /* While WAITING. */
     struct upload *upload; /* While SENDING. */
