@@ -3,11 +3,14 @@
 #include <glib.h>
 #include <stdarg.h>
 #include <stdatomic.h>
+#include <stdbool.h>
 #include <stdio.h>
+#include <syslog.h>
 #include <time.h>
 
 static const char *const level_names[] = {"debug", "info", "warning", "error", "off"};
 static _Atomic enum log_level threshold = LOG_LEVEL_INFO;
+static atomic_bool to_syslog;
 
 void log_set_level(enum log_level level)
 {
@@ -16,6 +19,12 @@ void log_set_level(enum log_level level)
         if (g_ascii_strcasecmp(wanted, level_names[i]) == 0)
             level = (enum log_level)i;
     threshold = level;
+}
+
+void log_use_syslog(void)
+{
+    openlog("shoal", LOG_PID, LOG_DAEMON);
+    to_syslog = true;
 }
 
 char *log_escape(const char *text)
@@ -42,6 +51,11 @@ void log_write(enum log_level level, const char *format, ...)
     g_autofree char *text = g_strdup_vprintf(format, arguments);
     va_end(arguments);
     g_autofree char *line = log_escape(text);
+    if (to_syslog) {
+        static const int priorities[] = {LOG_DEBUG, LOG_INFO, LOG_WARNING, LOG_ERR, LOG_ERR};
+        syslog(priorities[level], "%s", line);
+        return;
+    }
 
     struct timespec now;
     struct tm calendar;

@@ -8,6 +8,8 @@ enum log_level { LOG_LEVEL_DEBUG, LOG_LEVEL_INFO, LOG_LEVEL_WARNING, LOG_LEVEL_E
 
 /* Lines below `level` are dropped. $SHOAL_LOG (debug, info, warning, error or off) overrides it. */
 void log_set_level(enum log_level level);
+/* Sends the lines to the system's log instead, for a daemon that has no file of its own. */
+void log_use_syslog(void);
 void log_write(enum log_level level, const char *format, ...) __attribute__((format(printf, 2, 3)));
 /* Returns `text` made safe to print within one line. The caller frees it with g_free. */
 char *log_escape(const char *text);
