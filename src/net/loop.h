@@ -4,8 +4,12 @@
  *   join the tasks, loop_stop, close the protocol code, loop_free.
  *
  * Peers are dialled when first sent to, at the address in the address book. A refused or lost connection
- * fails the peer's open requests at once. For LOOP_BACK_OFF_MS afterwards, messages wait for the next attempt
- * rather than cause one. A peer that stops answering at the TCP level is given up after a few seconds.
+ * fails the peer's open requests at once. For LOOP_BACK_OFF_MS after a failed dial, new requests fail without
+ * another, unless the peer connects or gets a new address. A peer whose machine falls silent is given up
+ * after a few seconds.
+ *
+ * Messages with more bulk than LOOP_SMALL_BULK_MAX take a connection of their own, so the others overtake
+ * them. Each connection queues up to 192 MiB, and drops what comes beyond that.
  *
  * Starting a loop makes the whole process ignore SIGPIPE. Fork before it, never after. The loop's threads
  * block all signals. */
@@ -13,7 +17,7 @@
 #include "net/credentials.h"
 #include "net/host.h"
 
-enum { LOOP_BACK_OFF_MS = 100 };
+enum { LOOP_BACK_OFF_MS = 100, LOOP_SMALL_BULK_MAX = 64 << 10 };
 
 struct loop;
 
@@ -36,7 +40,7 @@ int loop_connect(struct loop *loop, const char *address, uint64_t timeout_ms, ui
                  struct error *error);
 
 /* Waits for offloaded work and runs its `done` callbacks, gives queued messages a last chance to leave,
- * closes the connections and ends the threads. No handler or timer runs afterwards. The host stays usable, so
+ * closes the connections and ends its thread. No handler or timer runs afterwards. The host stays usable, so
  * that protocol code can be closed: it drops what is sent. Harmless the second time. */
 void loop_stop(struct loop *loop);
 /* Stops the loop if need be, and frees it with its host. Accepts NULL. */
