@@ -1,0 +1,95 @@
+#include "cli/wait.h"
+
+#include "base/clock.h"
+#include "base/units.h"
+#include "node/health.h"
+
+enum {
+    PAUSE_MIN_MS = 20,
+    PAUSE_MAX_MS = 250,
+    /* A member counts as level a heartbeat or two early, so a settled cluster is looked at twice. */
+    SETTLE_MS = 300,
+};
+
+static char *join_outstanding(const struct assessment *assessment)
+{
+    GString *text = g_string_new(NULL);
+    for (unsigned i = 0; i < assessment->outstanding->len; i++)
+        g_string_append_printf(text, "%s%s", i > 0 ? ", " : "", (char *)assessment->outstanding->pdata[i]);
+    return g_string_free(text, FALSE);
+}
+
+/* Replaces *survey with a new one. Returns what is outstanding, or NULL when the goal is met. */
+static char *look(struct client *client, enum wait_goal goal, struct survey **survey)
+{
+    struct survey *earlier = *survey;
+    *survey = survey_take(client, NULL);
+    struct assessment assessment;
+    assessment_init(&assessment, *survey, earlier);
+    bool met = goal == WAIT_HEALTHY ? assessment.health == HEALTH_OK : assessment.outstanding->len == 0;
+    char *outstanding = met ? NULL : join_outstanding(&assessment);
+    assessment_fini(&assessment);
+    survey_free(earlier);
+    return outstanding;
+}
+
+int wait_for_cluster(struct client *client, enum wait_goal goal, uint64_t timeout_ms)
+{
+    uint64_t start_ms = clock_now_ms();
+    struct survey *survey = NULL;
+    g_autofree char *outstanding = NULL;
+    for (;;) {
+        outstanding = look(client, goal, &survey);
+        if (!outstanding && goal == WAIT_SETTLED) {
+            host_sleep(client_host(client), SETTLE_MS);
+            outstanding = look(client, goal, &survey);
+        }
+        uint64_t waited_ms = clock_now_ms() - start_ms;
+        if (!outstanding || waited_ms >= timeout_ms)
+            break;
+        g_autofree char *progress = g_strconcat("Waiting: ", outstanding, NULL);
+        cli_progress(progress);
+        g_clear_pointer(&outstanding, g_free);
+        host_sleep(client_host(client), CLAMP(waited_ms / 20, PAUSE_MIN_MS, PAUSE_MAX_MS));
+    }
+    survey_free(survey);
+    cli_progress(NULL);
+    if (outstanding)
+        return cli_fail("timed out after %s: %s; `shoal status` says what to do",
+                        duration_format(timeout_ms).text, outstanding);
+    return EXIT_DONE;
+}
+
+static int run(struct cli *cli)
+{
+    g_autofree char *timeout = NULL;
+    const GOptionEntry entries[] = {
+        {"timeout", 0, 0, G_OPTION_ARG_FILENAME, &timeout, "Fail after this long (default: never)",
+         "DURATION"},
+        G_OPTION_ENTRY_NULL,
+    };
+    cli_parse(cli, entries);
+    uint64_t timeout_ms = UINT64_MAX;
+    struct error error;
+    if (timeout && duration_parse(timeout, &timeout_ms, &error) != 0)
+        return cli_usage(cli, "--timeout: %s", error.text);
+    struct client *client;
+    int status = cli_connect(cli, NULL, &client);
+    if (status != EXIT_DONE)
+        return status;
+    status = wait_for_cluster(client, WAIT_SETTLED, timeout_ms);
+    client_close(client);
+    return status;
+}
+
+const struct command command_wait = {
+    .name = "wait",
+    .arguments = "",
+    .summary = "Wait until everything has all its copies",
+    .details =
+        "It returns once every partition has a home and the planned members, all of them level, and nothing\n"
+        "is left to copy or delete. Writing that goes on meanwhile can keep it waiting.",
+    .example = "shoal wait --timeout 5m --ticket ticket",
+    .flags = COMMAND_TICKET,
+    .run = run,
+};
