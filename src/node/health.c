@@ -42,10 +42,10 @@ static void clear_warning(void *data)
 
 /* ---- Groups ---- */
 
-static bool is_level_voter(const Wire__GroupStatus *home, struct member member)
+static bool is_level_voter(const Wire__GroupReport *home, struct member member)
 {
     for (size_t i = 0; i < home->n_members; i++) {
-        const Wire__MemberStatus *status = home->members[i];
+        const Wire__MemberReport *status = home->members[i];
         if (status->node == member.node && status->incarnation == member.incarnation)
             return status->votes && status->level;
     }
@@ -55,7 +55,7 @@ static bool is_level_voter(const Wire__GroupStatus *home, struct member member)
 /* Whether `node` lacks blocks that `other` has had for a while. */
 static bool lacks_blocks_of(const struct tally *tally, uint64_t partition, uint64_t node, uint64_t other)
 {
-    const Wire__GroupStatus *before = tally->earlier ? survey_group(tally->earlier, other, partition) : NULL;
+    const Wire__GroupReport *before = tally->earlier ? survey_group(tally->earlier, other, partition) : NULL;
     uint64_t had = survey_group(tally->survey, other, partition)->blocks;
     return !before || survey_group(tally->survey, node, partition)->blocks < MIN(had, before->blocks);
 }
@@ -69,7 +69,7 @@ static void compare_blocks(const struct tally *tally, const struct catalog_group
     unsigned count = 0;
     for (unsigned slot = 0; slot < group->plan.count; slot++) {
         uint64_t node = group->plan.members[slot].node;
-        const Wire__GroupStatus *status = survey_group(tally->survey, node, group->partition);
+        const Wire__GroupReport *status = survey_group(tally->survey, node, group->partition);
         if (status && !status->holder)
             spare_has_blocks |= status->blocks > 0;
         else if (status && survey_report(tally->survey, node)->full)
@@ -92,10 +92,10 @@ static void compare_blocks(const struct tally *tally, const struct catalog_group
 static void tally_group(struct tally *tally, const struct catalog_group *group)
 {
     const struct member_list *plan = &group->plan;
-    const Wire__GroupStatus *home = NULL;
+    const Wire__GroupReport *home = NULL;
     unsigned present = 0;
     for (unsigned slot = 0; slot < plan->count; slot++) {
-        const Wire__GroupStatus *status =
+        const Wire__GroupReport *status =
             survey_group(tally->survey, plan->members[slot].node, group->partition);
         present += status != NULL;
         if (status && status->home)

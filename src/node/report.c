@@ -3,11 +3,11 @@
 
 #include "proto/node.pb-c.h"
 
-/* One GroupStatus with the memory for its members. */
+/* One GroupReport with the memory for its members. */
 struct status {
-    Wire__GroupStatus wire;
-    Wire__MemberStatus members[GROUP_MEMBERS_MAX];
-    Wire__MemberStatus *pointers[GROUP_MEMBERS_MAX];
+    Wire__GroupReport wire;
+    Wire__MemberReport members[GROUP_MEMBERS_MAX];
+    Wire__MemberReport *pointers[GROUP_MEMBERS_MAX];
 };
 
 struct reporter {
@@ -24,8 +24,8 @@ static void describe_home(struct status *status, struct table_server *server, st
     status->wire.tidying = table_server_is_tidying(server, group);
     status->wire.members = status->pointers;
     for (unsigned i = 0; i < report.count; i++) {
-        Wire__MemberStatus *member = &status->members[i];
-        wire__member_status__init(member);
+        Wire__MemberReport *member = &status->members[i];
+        wire__member_report__init(member);
         member->node = report.members[i].member.node;
         member->incarnation = report.members[i].member.incarnation;
         member->votes = report.members[i].votes;
@@ -38,7 +38,7 @@ static void describe_group(void *context, struct group *group)
 {
     struct reporter *reporter = context;
     struct status *status = g_new(struct status, 1);
-    wire__group_status__init(&status->wire);
+    wire__group_report__init(&status->wire);
     status->wire.partition = group_partition(group);
     if (group_has_lease(group))
         describe_home(status, reporter->server, group);
@@ -71,7 +71,7 @@ void report_answer(void *context, struct message *message)
     report.catch_up_bytes_received = counters.catch_up_bytes_received;
     report.block_bytes_fetched = block_server_fetched_bytes(server->blocks);
     report.n_groups = statuses->len;
-    report.groups = (Wire__GroupStatus **)statuses->pdata;
+    report.groups = (Wire__GroupReport **)statuses->pdata;
     host_reply(node->host, message, &report, NULL);
     message_free(message);
 }

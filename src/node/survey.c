@@ -47,16 +47,16 @@ const Wire__NodeReport *survey_report(const struct survey *survey, uint64_t node
 
 static int compare_partition(const void *key, const void *element)
 {
-    uint64_t wanted = *(const uint64_t *)key, found = (*(Wire__GroupStatus *const *)element)->partition;
+    uint64_t wanted = *(const uint64_t *)key, found = (*(Wire__GroupReport *const *)element)->partition;
     return (wanted > found) - (wanted < found);
 }
 
-const Wire__GroupStatus *survey_group(const struct survey *survey, uint64_t node, uint64_t partition)
+const Wire__GroupReport *survey_group(const struct survey *survey, uint64_t node, uint64_t partition)
 {
     const Wire__NodeReport *report = survey_report(survey, node);
     if (!report || report->n_groups == 0)
         return NULL;
-    Wire__GroupStatus **found =
+    Wire__GroupReport **found =
         bsearch(&partition, report->groups, report->n_groups, sizeof *report->groups, compare_partition);
     return found ? *found : NULL;
 }

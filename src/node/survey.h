@@ -23,4 +23,4 @@ void survey_free(struct survey *survey);
 
 /* Both are NULL for a node that did not answer, and the second also if it has no such group. */
 const Wire__NodeReport *survey_report(const struct survey *survey, uint64_t node);
-const Wire__GroupStatus *survey_group(const struct survey *survey, uint64_t node, uint64_t partition);
+const Wire__GroupReport *survey_group(const struct survey *survey, uint64_t node, uint64_t partition);

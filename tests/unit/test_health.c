@@ -8,22 +8,22 @@
 enum { GROUPS_MAX = 32 };
 
 struct status {
-    Wire__GroupStatus wire;
-    Wire__MemberStatus members[GROUP_VOTERS_MAX], *pointers[GROUP_VOTERS_MAX];
+    Wire__GroupReport wire;
+    Wire__MemberReport members[GROUP_VOTERS_MAX], *pointers[GROUP_VOTERS_MAX];
 };
 
 static void describe_sound_group(struct status *status, const struct catalog_group *group, unsigned slot,
                                  unsigned copies)
 {
-    wire__group_status__init(&status->wire);
+    wire__group_report__init(&status->wire);
     status->wire.partition = group->partition;
     status->wire.home = status->wire.as_planned = slot == 0;
     status->wire.holder = slot < copies;
     status->wire.blocks = status->wire.digest = slot < copies ? 10 : 0;
     status->wire.members = status->pointers;
     for (unsigned i = 0; slot == 0 && i < group->plan.count; i++) {
-        Wire__MemberStatus *member = status->pointers[status->wire.n_members++] = &status->members[i];
-        wire__member_status__init(member);
+        Wire__MemberReport *member = status->pointers[status->wire.n_members++] = &status->members[i];
+        wire__member_report__init(member);
         member->node = group->plan.members[i].node;
         member->incarnation = group->plan.members[i].incarnation;
         member->votes = member->level = true;
@@ -33,7 +33,7 @@ static void describe_sound_group(struct status *status, const struct catalog_gro
 static Wire__NodeReport *sound_report(const struct catalog *catalog, uint64_t node)
 {
     struct status statuses[GROUPS_MAX];
-    Wire__GroupStatus *pointers[GROUPS_MAX];
+    Wire__GroupReport *pointers[GROUPS_MAX];
     Wire__NodeReport report = WIRE__NODE_REPORT__INIT;
     report.generation = catalog->generation;
     report.registered = true;
@@ -70,10 +70,10 @@ static const struct catalog_group *last_block_group(const struct survey *survey)
     return &volume->groups[volume->group_count - 1];
 }
 
-static Wire__GroupStatus *in_slot(const struct survey *survey, unsigned slot)
+static Wire__GroupReport *in_slot(const struct survey *survey, unsigned slot)
 {
     const struct catalog_group *group = last_block_group(survey);
-    return (Wire__GroupStatus *)survey_group(survey, group->plan.members[slot].node, group->partition);
+    return (Wire__GroupReport *)survey_group(survey, group->plan.members[slot].node, group->partition);
 }
 
 /* `outstanding` and `warning` are parts of the first of each, or NULL if there must be none. */
@@ -139,7 +139,7 @@ static void a_learner_a_laggard_or_an_old_incarnation_is_not_a_copy(void **state
 {
     for (unsigned fault = 0; fault < 3; fault++) {
         struct survey *survey = sound_survey(3, 3, 3);
-        Wire__MemberStatus *member = in_slot(survey, 0)->members[2];
+        Wire__MemberReport *member = in_slot(survey, 0)->members[2];
         member->votes = fault != 0;
         member->level = fault != 1;
         member->incarnation += fault == 2;
