@@ -110,8 +110,10 @@ static char *give_line_to_inih(char *to, int size, void *context)
     if (!reader->rest || reader->error->code != 0)
         return NULL;
     char *line = take_line(reader);
-    size_t length = starts_comment(line) ? 0 : strcspn(line, *line == '[' ? "]" : "=:");
-    if (length > 0 && line[length])
+    if (starts_comment(line))
+        *line = '\0';
+    size_t length = strcspn(line, *line == '[' ? "]" : "=:");
+    if (line[length])
         length++;
     if (length >= (size_t)size || (*line == '[' && length > HEADING_LENGTH_MAX + 2))
         return fail(reader, "expected [section] or key = value, with a shorter name");
