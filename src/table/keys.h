@@ -36,6 +36,12 @@ static inline uint64_t object_serial(uint64_t object)
     return object & (((uint64_t)1 << SERIAL_BITS) - 1);
 }
 
+/* False for the objects that are not for users. */
+static inline bool partition_holds_object(uint64_t partition, uint64_t object)
+{
+    return object_serial(object) != 0 && partition_holds(partition, object_prefix(object));
+}
+
 static inline bool name_is_heavy(struct slice name)
 {
     return name.size > 0 && name.data[0] >= RECORD_HEAVY;

@@ -38,7 +38,7 @@ struct table_options {
     unsigned tokens_max;
 };
 
-/* Does not wait for the cluster. A host has at most one open table that uses tokens. */
+/* Does not wait for the cluster. A host opens at most one table that uses tokens, ever. */
 struct table *table_open(const struct table_options *options);
 /* NULL removes them; no hook is running when this returns. */
 void table_set_hooks(struct table *table, const struct table_hooks *hooks);

@@ -9,6 +9,7 @@ enum { SIM_TABLE = 2, SIM_NODES_MAX = 8, SIM_CLIENTS_MAX = 8 };
 struct sim_node {
     struct member member;
     struct store *disk;
+    uint64_t capacity_bytes; /* Read at each start. */
     /* NULL while the node is down. */
     struct host *host;
     struct group_map *map;
@@ -19,6 +20,7 @@ struct sim_client {
     struct host *host; /* NULL for a free slot. */
     struct group_map *map;
     struct table *table;
+    bool isolated;
 };
 
 struct sim_cluster_options {
