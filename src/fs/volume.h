@@ -1,0 +1,46 @@
+/* fs/volume.h: one mount's state, shared by the files of this folder, and the volume's own records. */
+#pragma once
+#include "fs/fs.h"
+
+enum { VOLUME_FORMAT = 1 };
+
+struct fs {
+    struct layer layer;
+    struct fs_options options;
+    struct host *host;
+    uint64_t name_seed;
+    uint64_t mount_id; /* Random. With ids_made it names small blocks and tree nodes. */
+    atomic_uint_fast64_t ids_made;
+    /* Until a call has been answered nothing above can be caching, and may still be setting on_recall. */
+    atomic_bool has_replied;
+
+    /* The host's lock guards these, and all that they lead to. */
+    bool closing;
+    uint64_t next_serial, serials_left, serials_leased;
+    GHashTable *files; /* Of struct open_file, by inode. */
+    struct reaper *reaper;
+    struct compactor *compactor;
+    struct rescuer *rescuer;
+    struct unlocker *unlocker;
+    struct scans *scans;
+};
+
+static inline struct fs *fs_of(struct layer *layer)
+{
+    return (struct fs *)layer;
+}
+
+struct operation;
+
+/* Reads the volume record, making it and the root if this is the first use. */
+int volume_load(struct fs *fs, struct call *call);
+/* A serial that nobody has had or will have. */
+int volume_take_serial(struct fs *fs, struct call *call, uint64_t *serial);
+/* The number for a new inode: directories spread over the partitions, and the rest stay by their parent. */
+uint64_t volume_place_inode(const struct fs *fs, uint64_t serial, uint64_t parent, uint32_t mode);
+/* A new name for a small block or a tree node. */
+struct block_id volume_new_id(struct fs *fs);
+
+/* The only record of OBJECT_SERIALS or OBJECT_MOVES. */
+int volume_load_counter(struct operation *operation, uint64_t object, uint64_t *value);
+void volume_store_counter(struct operation *operation, uint64_t object, uint64_t value);
