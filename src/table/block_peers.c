@@ -14,6 +14,8 @@ enum {
     /* An avoided node is probed for this long after it was last wanted. */
     INTEREST_MS = 10000,
     PROBE_NAMES_MAX = 64,
+    /* A probe overtakes blocks. One is taken for lost only when even a link this slow would have carried it. */
+    SLOWEST_BYTES_PER_MS = 256,
 };
 
 /* Ages and silence are counted in ticks, so that a pause of this process is blamed on nobody else. */
@@ -21,7 +23,7 @@ struct block_peer {
     uint64_t node;
     struct block_peers *peers;
     GQueue asks; /* Oldest first. */
-    uint64_t backlog_bytes;
+    uint64_t bulk_bytes, backlog_bytes; /* Of the asks: as they are, and by block_weight. */
     uint64_t silent_ms;
     bool avoided;
     uint64_t slow_until_ms, wanted_until_ms;
@@ -105,13 +107,19 @@ static void hear(struct block_peer *peer)
     peer->silent_ms = 0;
 }
 
+static uint64_t weight_of(const struct block_ask *ask)
+{
+    return ask->bulk_bytes > 0 ? block_weight(ask->bulk_bytes) : 0;
+}
+
 void block_ask_cancel(struct block_ask *ask)
 {
     if (!ask->is_open)
         return;
     host_cancel(ask->peer->peers->host, ask->number);
     g_queue_unlink(&ask->peer->asks, &ask->link);
-    ask->peer->backlog_bytes -= ask->weight;
+    ask->peer->bulk_bytes -= ask->bulk_bytes;
+    ask->peer->backlog_bytes -= weight_of(ask);
     ask->is_open = false;
     ask->is_stalled = false;
 }
@@ -140,12 +148,14 @@ void block_ask_send(struct block_peers *peers, struct block_ask *ask, const stru
     ask->is_open = true;
     ask->peer = get_peer(peers, request->to);
     ask->link = (GList){.data = ask};
-    ask->weight = request->bulk ? block_weight(g_bytes_get_size(request->bulk)) : 0;
+    ask->bulk_bytes = slice_of_bytes(request->bulk).size;
     ask->age_ms = 0;
     ask->place_in_probe = 0;
     ask->number = host_request(peers->host, request, on_reply, ask);
     g_queue_push_tail_link(&ask->peer->asks, &ask->link);
-    ask->peer->backlog_bytes += ask->weight;
+    ask->peer->bulk_bytes += ask->bulk_bytes;
+    ask->peer->backlog_bytes += weight_of(ask);
+    ask->arrived_by_age_ms = OVERDUE_MS + ask->peer->bulk_bytes / SLOWEST_BYTES_PER_MS;
     keep_ticking(peers);
 }
 
@@ -184,7 +194,7 @@ static void probe(struct block_peer *peer)
     for (GList *link = peer->asks.head; link; link = link->next) {
         struct block_ask *ask = link->data;
         ask->place_in_probe = 0;
-        if (ask->storing && ask->age_ms >= OVERDUE_MS && body.n_names < PROBE_NAMES_MAX) {
+        if (ask->storing && ask->age_ms >= ask->arrived_by_age_ms && body.n_names < PROBE_NAMES_MAX) {
             names[body.n_names++] = block_name_field(ask->storing);
             ask->place_in_probe = body.n_names;
         }

@@ -30,7 +30,7 @@ struct block_ask {
     /* Private. */
     struct block_peer *peer;
     GList link;
-    uint64_t number, weight, age_ms;
+    uint64_t number, bulk_bytes, age_ms, arrived_by_age_ms;
     size_t place_in_probe; /* From 1. */
 };
 
