@@ -100,6 +100,15 @@ void control_listener_close(struct control_listener *listener)
 
 /* ---- The caller's side ---- */
 
+/* A killed daemon keeps its sockets while one of its threads waits in the kernel for a lock that an
+ * unanswered request holds. Only aborting the mount frees the two. */
+static bool was_killed(pid_t daemon)
+{
+    g_autofree char *path = g_strdup_printf("/proc/%d/status", daemon);
+    g_autofree char *status = NULL;
+    return g_file_get_contents(path, &status, NULL, NULL) && strstr(status, "\nState:\tZ");
+}
+
 static int connect_in(const char *folder, const struct mount_point *point, int *out, pid_t *daemon)
 {
     if (!is_private(folder, point->owner))
@@ -132,15 +141,18 @@ int control_connect(const struct mount_point *point, int *socket, pid_t *daemon,
     if (geteuid() != 0 && geteuid() != point->owner)
         return error_set(error, EPERM, "%s was mounted by uid %u; run this as that user or as root",
                          point->path, point->owner);
-    bool refused = false;
+    bool killed = false, refused = false;
     for (unsigned choice = 0; choice < FOLDERS; choice++) {
         g_autofree char *folder = folder_of(point->owner, choice);
         int code = connect_in(folder, point, socket, daemon);
-        if (code == 0)
+        if (code == 0 && !was_killed(*daemon))
             return 0;
+        if (code == 0)
+            close(*socket);
+        killed |= code == 0;
         refused |= code == ECONNREFUSED;
     }
-    if (is_dead(point, refused))
+    if (killed || is_dead(point, refused))
         return error_set(error, ENOTCONN, "the daemon of %s is dead; `shoal umount` clears the mount",
                          point->path);
     return error_set(error, ENOENT,

@@ -1,6 +1,7 @@
 #include "cli/mount_point.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <glib.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -75,8 +76,21 @@ static int unmount_as_user(const struct mount_point *point, bool detach, struct 
     return error_set(error, strstr(complaint, "resource busy") ? EBUSY : EIO, "%s", g_strchomp(complaint));
 }
 
+/* A user's only way, and it needs the control file system, which systemd mounts. */
+static void abort_as_user(const struct mount_point *point)
+{
+    g_autofree char *path = g_strdup_printf("/sys/fs/fuse/connections/%u/abort", minor(point->device));
+    int control = open(path, O_WRONLY | O_CLOEXEC);
+    if (control >= 0) {
+        dprintf(control, "1");
+        close(control);
+    }
+}
+
 int mount_point_unmount(const struct mount_point *point, enum unmount_mode mode, struct error *error)
 {
+    if (geteuid() != 0 && mode == UNMOUNT_ABORT)
+        abort_as_user(point);
     if (geteuid() != 0)
         return unmount_as_user(point, mode != UNMOUNT_IF_IDLE, error);
     int flags = (mode != UNMOUNT_IF_IDLE ? MNT_DETACH : 0) | (mode == UNMOUNT_ABORT ? MNT_FORCE : 0);

@@ -22,7 +22,7 @@ int mount_point_find(const char *path, struct mount_point *point, struct error *
 enum unmount_mode {
     UNMOUNT_IF_IDLE, /* EBUSY otherwise. */
     UNMOUNT_DETACH,  /* Out of the tree at once; what is open stays open. */
-    UNMOUNT_ABORT,   /* The same, and for root the calls that wait for the daemon fail. */
+    UNMOUNT_ABORT,   /* The same, and the calls that wait for the daemon fail. */
 };
 /* Goes through fusermount3 unless this is root. */
 int mount_point_unmount(const struct mount_point *point, enum unmount_mode mode, struct error *error);

@@ -11,7 +11,9 @@
  *   1 MiB. Each piece is atomic, but another mount's append may fall between two of them.
  * - The kernel tells us of a last close only after close(2) has returned, so other mounts may see an flock
  *   or OFD lock for a moment longer.
- * - There is no O_TMPFILE. */
+ * - There is no O_TMPFILE.
+ * - If the daemon is killed while an invalidation waits for a request, both hang in the kernel until the
+ *   mount is aborted, which `shoal umount` and `shoal mount` do. */
 #pragma once
 #include <jansson.h>
 

@@ -42,14 +42,13 @@ static void on_getattr(fuse_req_t fuse, fuse_ino_t inode, struct fuse_file_info 
     struct front_request *request = request_of(fuse);
     struct attributes attributes;
     int code = LAYER_CALL(request, get_attributes, inode, &attributes);
-    if (code != 0) {
-        reply_status(request, code);
-        return;
-    }
     /* A read or a seek names its handle; stat and the permission checks do not. */
-    if (info && S_ISREG(attributes.mode) && !open_file_of(request->front, info)->direct)
-        kernel_pages_settle(request->front->cache, &attributes);
-    reply_attributes(request, REPLY_GETATTR, &attributes);
+    if (code == 0 && info && S_ISREG(attributes.mode))
+        code = open_file_settle(request, open_file_of(request->front, info), &attributes);
+    if (code == 0)
+        reply_attributes(request, REPLY_GETATTR, &attributes);
+    else
+        reply_status(request, code);
 }
 
 static unsigned fields_to_set(int wanted, const struct stat *status, struct attributes *values)

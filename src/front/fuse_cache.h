@@ -85,7 +85,10 @@ bool kernel_pages_are_open(struct kernel_cache *cache, uint64_t inode);
 void kernel_pages_read(struct kernel_cache *cache, const struct attributes *file);
 /* `end` is where the kernel thinks that the change ended. Returns kernel_pages_are_open. */
 bool kernel_pages_written(struct kernel_cache *cache, const struct attributes *file, uint64_t end);
-/* Drops the pages if they are in doubt. It may wait for other requests. */
-void kernel_pages_settle(struct kernel_cache *cache, const struct attributes *file);
+/* Drops the pages if they are in doubt. It may wait for other requests, and fails only if `read_byte` does.
+ */
+typedef int byte_reader(void *context, uint64_t offset, uint8_t *byte, size_t *got);
+int kernel_pages_settle(struct kernel_cache *cache, const struct attributes *file, byte_reader *read_byte,
+                        void *context);
 /* Has the kernel write what mappings have changed, and waits for it. */
 void kernel_pages_write_all(struct kernel_cache *cache);

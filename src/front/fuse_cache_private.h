@@ -33,8 +33,10 @@ struct directory {
 struct pages {
     uint64_t inode;
     unsigned handles;
-    uint64_t content; /* The content_change last seen. */
-    uint64_t size;    /* What the kernel was last told. */
+    uint64_t content;      /* The content_change last seen. */
+    uint64_t size_told;    /* In the last reply, which the kernel may have discarded. */
+    uint64_t size_certain; /* The kernel's size is at least this. */
+    GMutex settling; /* Held around a drop and its push, so that an older byte never lands in a newer page. */
     uint64_t doubts, doubts_settled;
     bool vouched; /* Nothing is left of the pages from before the first open, or they matched. */
 };

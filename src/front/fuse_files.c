@@ -24,6 +24,7 @@ struct open_file *open_file_new(struct front *front, struct handle *handle,
     struct open_file *file = g_new0(struct open_file, 1);
     file->inode = attributes->inode;
     file->handle = handle;
+    file->readable = (info->flags & O_ACCMODE) != O_WRONLY;
     file->direct = should_be_direct(front, file->inode, info->flags);
     file->privileged = has_privileges(attributes);
     file->link.data = file;
@@ -50,6 +51,25 @@ struct open_file *open_file_of(struct front *front, const struct fuse_file_info 
     struct open_file *file = GSIZE_TO_POINTER(info->fh);
     confirm_creation(front, file);
     return file;
+}
+
+struct reader {
+    struct front_request *request;
+    struct handle *handle;
+};
+
+static int read_byte(void *context, uint64_t offset, uint8_t *byte, size_t *got)
+{
+    const struct reader *reader = context;
+    struct attributes attributes;
+    return LAYER_CALL(reader->request, read, reader->handle, offset, 1, byte, got, &attributes);
+}
+
+int open_file_settle(struct front_request *request, struct open_file *file,
+                     const struct attributes *attributes)
+{
+    struct reader reader = {request, file->handle};
+    return file->readable ? kernel_pages_settle(request->front->cache, attributes, read_byte, &reader) : 0;
 }
 
 void open_file_release(struct front *front, struct call *call, struct open_file *file)

@@ -26,6 +26,7 @@ struct front {
 struct open_file {
     uint64_t inode;
     struct handle *handle;
+    bool readable;
     bool direct;              /* It bypasses the kernel's pages. */
     atomic_bool just_created; /* No request has used it since the CREATE that made it. */
     atomic_bool privileged;   /* When last seen, the file had something that a write may have to clear. */
@@ -57,6 +58,9 @@ void file_operations_fill(struct fuse_lowlevel_ops *operations);
 struct open_file *open_file_new(struct front *front, struct handle *handle,
                                 const struct attributes *attributes, struct fuse_file_info *info);
 struct open_file *open_file_of(struct front *front, const struct fuse_file_info *info);
+/* Makes the kernel's pages fit to be read under these attributes. */
+int open_file_settle(struct front_request *request, struct open_file *file,
+                     const struct attributes *attributes);
 void open_file_release(struct front *front, struct call *call, struct open_file *file);
 
 /* fuse_locks.c */
