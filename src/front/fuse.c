@@ -170,7 +170,7 @@ static int start_serving(struct front *front, struct error *error)
     front->cache = kernel_cache_new(front->session);
     front->layer->recall_context = front->cache;
     front->layer->on_recall = kernel_cache_recall;
-    if (workers_start(front, error) != 0) {
+    if (front_workers_start(front, error) != 0) {
         front->layer->on_recall = NULL;
         kernel_cache_stop(front->cache);
         return error->code;
@@ -201,7 +201,7 @@ dev_t front_device(const struct front *front)
 
 json_t *front_counters(struct front *front)
 {
-    json_t *counters = json_pack("{so}", "requests", workers_counters(front->workers));
+    json_t *counters = json_pack("{so}", "requests", front_workers_counters(front->workers));
     kernel_cache_add_counters(front->cache, counters);
     g_mutex_lock(&front->lock);
     json_object_set_new(counters, "open_files", json_integer(front->files.length));
@@ -227,9 +227,9 @@ static void disconnect(struct front *front)
 void front_stop(struct front *front)
 {
     kernel_pages_write_all(front->cache);
-    workers_refuse(front->workers);
+    front_workers_refuse(front->workers);
     kernel_cache_stop(front->cache);
-    workers_stop(front->workers);
+    front_workers_stop(front->workers);
     disconnect(front);
 
     /* An unmount discards the releases that the kernel had queued, and it forgets nothing. */
@@ -246,6 +246,6 @@ void front_free(struct front *front)
         fuse_session_destroy(front->session);
     if (front->cache)
         kernel_cache_free(front->cache);
-    workers_free(front->workers);
+    front_workers_free(front->workers);
     g_free(front);
 }

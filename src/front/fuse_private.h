@@ -10,7 +10,7 @@ struct front {
     struct front_options options;
     struct layer *layer;
     struct fuse_session *session;
-    struct workers *workers;
+    struct front_workers *workers;
     struct kernel_cache *cache;
     dev_t device;
     uint32_t kernel_flags; /* What the kernel offered in its INIT request. */

@@ -20,7 +20,7 @@ enum {
     OPCODES = 64,
 };
 
-struct workers {
+struct front_workers {
     struct front *front;
     int device;
     atomic_uint_fast64_t served[OPCODES];
@@ -34,7 +34,7 @@ struct workers {
 };
 
 struct worker {
-    struct workers *workers;
+    struct front_workers *workers;
     pthread_t thread;
     uint8_t *buffer;
     GList link;
@@ -120,7 +120,7 @@ static int start_thread(pthread_t *thread, void *(*run)(void *), void *context)
 static void *run_worker(void *context);
 
 /* With the lock held. */
-static int add_worker(struct workers *workers)
+static int add_worker(struct front_workers *workers)
 {
     void *buffer = mmap(NULL, BUFFER_SIZE, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     if (buffer == MAP_FAILED)
@@ -139,7 +139,7 @@ static int add_worker(struct workers *workers)
 }
 
 /* With the lock held. If none can be added, requests wait in the kernel until a worker is free. */
-static void ensure_reader(struct workers *workers)
+static void ensure_reader(struct front_workers *workers)
 {
     if (workers->reading > 0 || workers->starting > 0 || workers->stopping)
         return;
@@ -150,7 +150,7 @@ static void ensure_reader(struct workers *workers)
 }
 
 /* With the lock held. Returns false if this thread should end instead of reading. */
-static bool wait_for_turn(struct workers *workers)
+static bool wait_for_turn(struct front_workers *workers)
 {
     bool wanted = true;
     while (wanted && workers->reading >= READERS_MAX && !workers->stopping) {
@@ -162,14 +162,14 @@ static bool wait_for_turn(struct workers *workers)
     return workers->reading < READERS_MAX && !workers->stopping;
 }
 
-static void reply_raw(struct workers *workers, uint64_t unique, int code)
+static void reply_raw(struct front_workers *workers, uint64_t unique, int code)
 {
     struct fuse_out_header reply = {.len = sizeof reply, .error = -code, .unique = unique};
     if (write(workers->device, &reply, sizeof reply) < 0)
         log_debug("the kernel no longer wants a reply: %s", g_strerror(errno));
 }
 
-static void interrupt(struct workers *workers, const struct front_request *request)
+static void interrupt(struct front_workers *workers, const struct front_request *request)
 {
     const struct fuse_interrupt_in *target = request->arguments;
     bool found = false;
@@ -211,7 +211,7 @@ static void request_init(struct front_request *request, struct front *front, uin
 }
 
 /* With the lock held. */
-static void end_request(struct workers *workers, struct front_request *request)
+static void end_request(struct front_workers *workers, struct front_request *request)
 {
     g_queue_unlink(&workers->requests, &request->link);
     if (workers->refusing)
@@ -219,7 +219,7 @@ static void end_request(struct workers *workers, struct front_request *request)
 }
 
 /* Enters and leaves with the lock held. */
-static void serve(struct workers *workers, uint8_t *buffer, size_t size)
+static void serve(struct front_workers *workers, uint8_t *buffer, size_t size)
 {
     struct front_request request;
     request_init(&request, workers->front, buffer);
@@ -242,11 +242,11 @@ static void serve(struct workers *workers, uint8_t *buffer, size_t size)
 }
 
 /* With the lock held. */
-static void connection_ended(struct workers *workers, int code)
+static void connection_ended(struct front_workers *workers, int code)
 {
     if (workers->stopping)
         return;
-    if (code != ENODEV)
+    if (code != ENODEV && code != ECONNABORTED)
         log_error("reading from /dev/fuse: %s", g_strerror(code));
     workers->stopping = true;
     workers->front->options.unmounted(workers->front->options.context);
@@ -255,7 +255,7 @@ static void connection_ended(struct workers *workers, int code)
 static void *run_worker(void *context)
 {
     struct worker *worker = context;
-    struct workers *workers = worker->workers;
+    struct front_workers *workers = worker->workers;
     g_mutex_lock(&workers->lock);
     workers->starting--;
     while (wait_for_turn(workers)) {
@@ -281,7 +281,7 @@ static void *run_worker(void *context)
 static void *run_aside(void *context)
 {
     struct aside *aside = context;
-    struct workers *workers = aside->request.front->workers;
+    struct front_workers *workers = aside->request.front->workers;
     aside->finish(&aside->request, aside->context);
     g_mutex_lock(&workers->lock);
     end_request(workers, &aside->request);
@@ -292,7 +292,7 @@ static void *run_aside(void *context)
 
 bool request_continue_aside(struct front_request *request, request_finisher *finish, void *context)
 {
-    struct workers *workers = request->front->workers;
+    struct front_workers *workers = request->front->workers;
     struct aside *aside = g_new(struct aside, 1);
     *aside = (struct aside){.finish = finish, .context = context};
     aside->request = (struct front_request){
@@ -329,9 +329,9 @@ static int answer_init(struct front *front, int device, struct error *error)
     return 0;
 }
 
-int workers_start(struct front *front, struct error *error)
+int front_workers_start(struct front *front, struct error *error)
 {
-    struct workers *workers = g_new0(struct workers, 1);
+    struct front_workers *workers = g_new0(struct front_workers, 1);
     workers->front = front;
     workers->device = fuse_session_fd(front->session);
     front->workers = workers;
@@ -343,7 +343,7 @@ int workers_start(struct front *front, struct error *error)
     return code == 0 ? 0 : error_set(error, code, "starting a thread: %s", g_strerror(code));
 }
 
-void workers_refuse(struct workers *workers)
+void front_workers_refuse(struct front_workers *workers)
 {
     g_mutex_lock(&workers->lock);
     workers->refusing = true;
@@ -359,7 +359,7 @@ static void ignore_signal(int number)
     (void)number;
 }
 
-void workers_stop(struct workers *workers)
+void front_workers_stop(struct front_workers *workers)
 {
     /* While the mount is in use only a signal ends a read, and it may come just before the read begins. */
     sigaction(SIGRTMIN, &(struct sigaction){.sa_handler = ignore_signal}, NULL);
@@ -375,12 +375,12 @@ void workers_stop(struct workers *workers)
     g_mutex_unlock(&workers->lock);
 }
 
-void workers_free(struct workers *workers)
+void front_workers_free(struct front_workers *workers)
 {
     g_free(workers);
 }
 
-json_t *workers_counters(struct workers *workers)
+json_t *front_workers_counters(struct front_workers *workers)
 {
     json_t *counters = json_object();
     for (unsigned i = 0; i < OPCODES; i++)

@@ -13,7 +13,7 @@
 enum { FRONT_IO_MAX = 1 << 20 };
 
 struct front;
-struct workers;
+struct front_workers;
 
 struct front_request {
     struct front *front;
@@ -29,12 +29,12 @@ struct front_request {
 };
 
 /* Answers the kernel's INIT, and then starts serving. */
-int workers_start(struct front *front, struct error *error);
+int front_workers_start(struct front *front, struct error *error);
 /* Interrupts the requests being served and waits for them. Later ones fail without reaching the layer. */
-void workers_refuse(struct workers *workers);
-void workers_stop(struct workers *workers);
-void workers_free(struct workers *workers);
-json_t *workers_counters(struct workers *workers);
+void front_workers_refuse(struct front_workers *workers);
+void front_workers_stop(struct front_workers *workers);
+void front_workers_free(struct front_workers *workers);
+json_t *front_workers_counters(struct front_workers *workers);
 
 /* The request that this thread is serving. */
 struct front_request *request_of(fuse_req_t fuse);
