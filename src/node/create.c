@@ -20,11 +20,15 @@ static int begin(struct creation *creation, struct error *error)
     const struct new_node *wish = creation->wish;
     const char *advertise = wish->advertise ? wish->advertise : "";
     struct address listen;
-    if (address_parse(wish->listen ? wish->listen : LISTEN_DEFAULT, &listen, error) != 0 ||
-        listen_settle_port(&listen, 0, error) != 0 ||
-        listen_public_address(&listen, advertise, NULL, creation->node.address, error) != 0 ||
-        folder_begin(wish->path, &creation->folder, error) != 0)
-        return error->code;
+    int rc = address_parse(wish->listen ? wish->listen : LISTEN_DEFAULT, &listen, error);
+    if (rc == 0)
+        rc = listen_settle_port(&listen, 0, error);
+    if (rc == 0)
+        rc = listen_public_address(&listen, advertise, NULL, creation->node.address, error);
+    if (rc == 0)
+        rc = folder_begin(wish->path, &creation->folder, error);
+    if (rc != 0)
+        return rc;
 
     struct folder *folder = creation->folder;
     g_autofree char *listen_text = address_format(&listen);
