@@ -180,6 +180,14 @@ static int write_ticket(const struct launch *launch)
     return rc == 0 ? EXIT_DONE : cli_fail("%s", error.text);
 }
 
+/* Nodes that joined from other folders are not ours to start, so they may be down. */
+static int wait_for_own_nodes(const struct launch *launch)
+{
+    g_autoptr(catalog_t) catalog = client_catalog(launch->client);
+    unsigned served = catalog_count_served(catalog);
+    return wait_until_steady(launch->client, served - MIN(served, launch->existing), READY_MS);
+}
+
 static int start_cluster(struct launch *launch)
 {
     struct error error;
@@ -194,7 +202,7 @@ static int start_cluster(struct launch *launch)
         make_volume(launch) != EXIT_DONE)
         return EXIT_FAILED;
     /* The ticket is written even for a cluster that does not get well, so that `status` can say why. */
-    int status = wait_for_cluster(launch->client, WAIT_HEALTHY, READY_MS);
+    int status = wait_for_own_nodes(launch);
     return write_ticket(launch) == EXIT_DONE ? status : EXIT_FAILED;
 }
 

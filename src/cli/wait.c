@@ -11,6 +11,11 @@ enum {
     SETTLE_MS = 300,
 };
 
+struct goal {
+    bool settled;      /* Nothing at all may be outstanding. */
+    unsigned down_max; /* Otherwise steady is enough, with up to this many nodes down. */
+};
+
 static char *join_outstanding(const struct assessment *assessment)
 {
     GString *text = g_string_new(NULL);
@@ -20,27 +25,28 @@ static char *join_outstanding(const struct assessment *assessment)
 }
 
 /* Replaces *survey with a new one. Returns what is outstanding, or NULL when the goal is met. */
-static char *look(struct client *client, enum wait_goal goal, struct survey **survey)
+static char *look(struct client *client, struct goal goal, struct survey **survey)
 {
     struct survey *earlier = *survey;
     *survey = survey_take(client, NULL);
     struct assessment assessment;
     assessment_init(&assessment, *survey, earlier);
-    bool met = goal == WAIT_HEALTHY ? assessment.health == HEALTH_OK : assessment.outstanding->len == 0;
+    bool met = goal.settled ? assessment.outstanding->len == 0
+                            : assessment.steady && assessment.nodes_down <= goal.down_max;
     char *outstanding = met ? NULL : join_outstanding(&assessment);
     assessment_fini(&assessment);
     survey_free(earlier);
     return outstanding;
 }
 
-int wait_for_cluster(struct client *client, enum wait_goal goal, uint64_t timeout_ms)
+static int wait_for(struct client *client, struct goal goal, uint64_t timeout_ms)
 {
     uint64_t start_ms = clock_now_ms();
     struct survey *survey = NULL;
     g_autofree char *outstanding = NULL;
     for (;;) {
         outstanding = look(client, goal, &survey);
-        if (!outstanding && goal == WAIT_SETTLED) {
+        if (!outstanding && goal.settled) {
             host_sleep(client_host(client), SETTLE_MS);
             outstanding = look(client, goal, &survey);
         }
@@ -60,6 +66,11 @@ int wait_for_cluster(struct client *client, enum wait_goal goal, uint64_t timeou
     return EXIT_DONE;
 }
 
+int wait_until_steady(struct client *client, unsigned down_max, uint64_t timeout_ms)
+{
+    return wait_for(client, (struct goal){.down_max = down_max}, timeout_ms);
+}
+
 static int run(struct cli *cli)
 {
     g_autofree char *timeout = NULL;
@@ -77,7 +88,7 @@ static int run(struct cli *cli)
     int status = cli_connect(cli, NULL, &client);
     if (status != EXIT_DONE)
         return status;
-    status = wait_for_cluster(client, WAIT_SETTLED, timeout_ms);
+    status = wait_for(client, (struct goal){.settled = true}, timeout_ms);
     client_close(client);
     return status;
 }

@@ -98,12 +98,9 @@ static int explain_failure(const struct client *client, const char *ticket_path,
         if (!first && failure->code != 0)
             first = failure;
     }
-    return error_set(
-        error, first ? first->code : ETIMEDOUT,
-        "no node of the cluster answers (%s%s); start one with `shoal serve` or `shoal up`, or check the "
-        "addresses in %s",
-        first ? first->text : "timed out",
-        client->attempt_count > 1 ? ", and no luck at the other addresses" : "", ticket_path);
+    return error_set(error, first ? first->code : ETIMEDOUT,
+                     "no node in %s answers (`shoal serve` or `shoal up` starts one): %s", ticket_path,
+                     first ? first->text : "timed out");
 }
 
 /* With the lock held. */

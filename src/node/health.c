@@ -11,6 +11,7 @@ struct tally {
     unsigned missing_member; /* A planned member is down. */
     unsigned catching_up;    /* One is up, but does not vote yet or lacks records or blocks. */
     unsigned moving;         /* Nothing lacks, but members or blocks are not where the plan wants them. */
+    unsigned cramped;        /* A full holder lacks blocks, and no spare has taken them. */
     unsigned tidying;
     unsigned nodes_down, nodes_starting, nodes_with_other_catalog;
     bool plans_pending;
@@ -61,23 +62,26 @@ static bool lacks_blocks_of(const struct tally *tally, uint64_t partition, uint6
 }
 
 /* A full holder may lack blocks, and spares then keep them instead. */
-static void compare_blocks(const struct tally *tally, const struct catalog_group *group, bool *behind,
-                           bool *moving)
+static void compare_blocks(struct tally *tally, const struct catalog_group *group, bool *behind, bool *moving)
 {
-    bool holder_is_full = false, spare_has_blocks = false;
-    uint64_t holders[GROUP_VOTERS_MAX];
+    bool spare_has_blocks = false;
+    uint64_t holders[GROUP_VOTERS_MAX], most = 0, least_if_full = UINT64_MAX;
     unsigned count = 0;
     for (unsigned slot = 0; slot < group->plan.count; slot++) {
         uint64_t node = group->plan.members[slot].node;
         const Wire__GroupReport *status = survey_group(tally->survey, node, group->partition);
-        if (status && !status->holder)
+        if (!status)
+            continue;
+        most = MAX(most, status->blocks);
+        if (!status->holder)
             spare_has_blocks |= status->blocks > 0;
-        else if (status && survey_report(tally->survey, node)->full)
-            holder_is_full = true;
-        else if (status)
+        else if (survey_report(tally->survey, node)->full)
+            least_if_full = MIN(least_if_full, status->blocks);
+        else
             holders[count++] = node;
     }
-    *moving |= spare_has_blocks && !holder_is_full;
+    *moving |= spare_has_blocks && least_if_full == UINT64_MAX;
+    tally->cramped += !spare_has_blocks && least_if_full < most;
     for (unsigned i = 0; i < count; i++) {
         for (unsigned j = 0; j < count; j++) {
             if (survey_group(tally->survey, holders[i], group->partition)->digest ==
@@ -248,6 +252,8 @@ static void judge(struct assessment *assessment, const struct tally *tally)
 {
     unsigned homeless = tally->without_majority + tally->electing;
     bool changing = tally->catching_up > 0 || tally->nodes_starting > 0 || tally->plans_pending;
+    assessment->steady = homeless == 0 && !changing;
+    assessment->nodes_down = tally->nodes_down;
     if (homeless > 0) {
         assessment->health = HEALTH_UNAVAILABLE;
         assessment->passing = tally->without_majority == 0;
@@ -272,6 +278,10 @@ static void judge(struct assessment *assessment, const struct tally *tally)
         if (changing)
             warn(assessment, g_strdup("some copies are behind, or are still being made"),
                  g_strdup("leave the nodes running; `shoal wait` returns when they are done"));
+    } else if (tally->cramped > 0) {
+        assessment->health = HEALTH_DEGRADED;
+        assessment->summary =
+            g_strdup("Your data is less safe than it should be: full nodes have no room for their copies.");
     } else {
         assessment->summary = summarise_ok(tally->survey->catalog);
     }

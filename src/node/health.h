@@ -19,6 +19,8 @@ struct assessment {
     GArray *warnings;       /* struct warning. */
     GPtrArray *outstanding; /* Phrases (char *); none once the cluster has settled. */
     bool passing;           /* The health may well be better in a moment, with nothing done. */
+    bool steady;            /* Every group has a home, and no node that is up is waiting for its copies. */
+    unsigned nodes_down;
 };
 
 /* Blocks on their way to a holder make it differ from the others without being behind. `earlier`, a survey

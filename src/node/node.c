@@ -9,7 +9,7 @@
 #include "node/listen.h"
 #include "proto/node.pb-c.h"
 
-enum { EDITOR_TIMEOUT_MS = 2000 };
+enum { EDITOR_TIMEOUT_MS = 2000, TWIN_MS = 500 };
 /* Puts a catalog that starts over above any that its predecessor can have handed out. */
 #define REFOUNDING_STEP ((uint64_t)1 << 20)
 
@@ -71,6 +71,17 @@ static int refound_if_alone(struct node *node, struct catalog *catalog, struct e
     return folder_save_catalog(node->folder, node->store, catalog, error);
 }
 
+/* Two processes that vote as one member can lose data. Having to move is how a copied folder shows. */
+static int refuse_twin(struct node *node, const char *address, struct error *error)
+{
+    uint64_t id;
+    if (loop_connect(node->loop, address, TWIN_MS, &id, error) != 0 || id != node->self.member.node)
+        return 0;
+    return error_set(error, EEXIST,
+                     "this node is running at %s already, from another copy of %s; stop that one first",
+                     address, node->folder->path);
+}
+
 static int start_listening(struct node *node, const struct node_options *options, struct error *error)
 {
     struct folder *folder = node->folder;
@@ -80,6 +91,9 @@ static int start_listening(struct node *node, const struct node_options *options
         listen_settle_port(&listen, kept.port, error) != 0)
         return error->code;
     bool moved = strcmp(listen.host, kept.host) != 0;
+    if ((moved || listen.port != kept.port) &&
+        refuse_twin(node, address_is_wildcard(&kept) ? node->self.address : folder->listen, error) != 0)
+        return error->code;
     g_autofree char *advertise = g_strdup(options->advertise ? options->advertise
                                           : moved            ? ""
                                                              : folder->advertise);

@@ -170,6 +170,15 @@ static void a_spare_may_keep_blocks_only_while_a_holder_is_full(void **state G_G
     survey_free(survey);
 }
 
+static void a_full_holder_that_lacks_blocks_degrades_but_is_not_waited_for(void **state G_GNUC_UNUSED)
+{
+    struct survey *survey = sound_survey(3, 3, 3);
+    in_slot(survey, 1)->blocks = in_slot(survey, 1)->digest = 6;
+    ((Wire__NodeReport *)survey_report(survey, last_block_group(survey)->plan.members[1].node))->full = true;
+    expect(survey, NULL, HEALTH_DEGRADED, NULL, "is full");
+    survey_free(survey);
+}
+
 static void tidying_delays_wait_without_harming_health(void **state G_GNUC_UNUSED)
 {
     struct survey *survey = sound_survey(3, 3, 3);
@@ -203,6 +212,7 @@ int main(void)
         cmocka_unit_test(a_learner_a_laggard_or_an_old_incarnation_is_not_a_copy),
         cmocka_unit_test(blocks_on_their_way_delay_wait_but_only_missed_ones_degrade),
         cmocka_unit_test(a_spare_may_keep_blocks_only_while_a_holder_is_full),
+        cmocka_unit_test(a_full_holder_that_lacks_blocks_degrades_but_is_not_waited_for),
         cmocka_unit_test(tidying_delays_wait_without_harming_health),
         cmocka_unit_test(a_joined_node_is_waited_for_only_once_it_runs),
     };
