@@ -10,7 +10,7 @@
 #include <sys/un.h>
 #include <unistd.h>
 
-enum { FOLDERS = 2, PACKET_MAX = 16 << 10, BACKLOG = 16 };
+enum { FOLDERS = 2, PACKET_MAX = 16 << 10, BACKLOG = 16, CONNECT_TRIES = 20, CONNECT_PAUSE_US = 50000 };
 
 static char *folder_of(uid_t owner, unsigned choice)
 {
@@ -136,29 +136,43 @@ static bool is_dead(const struct mount_point *point, bool refused)
     return statfs(point->path, &room) != 0 && (errno == ENOTCONN || errno == ECONNABORTED);
 }
 
+/* ENOTCONN if the daemon is dead; ENOENT if it lives but does not listen. */
+static int connect_once(const struct mount_point *point, int *socket, pid_t *daemon)
+{
+    bool refused = false;
+    for (unsigned choice = 0; choice < FOLDERS; choice++) {
+        g_autofree char *folder = folder_of(point->owner, choice);
+        int code = connect_in(folder, point, socket, daemon);
+        if (code == 0 && was_killed(*daemon)) {
+            close(*socket);
+            return ENOTCONN;
+        }
+        if (code == 0)
+            return 0;
+        refused |= code == ECONNREFUSED;
+    }
+    return is_dead(point, refused) ? ENOTCONN : ENOENT;
+}
+
 int control_connect(const struct mount_point *point, int *socket, pid_t *daemon, struct error *error)
 {
     if (geteuid() != 0 && geteuid() != point->owner)
         return error_set(error, EPERM, "%s was mounted by uid %u; run this as that user or as root",
                          point->path, point->owner);
-    bool killed = false, refused = false;
-    for (unsigned choice = 0; choice < FOLDERS; choice++) {
-        g_autofree char *folder = folder_of(point->owner, choice);
-        int code = connect_in(folder, point, socket, daemon);
-        if (code == 0 && !was_killed(*daemon))
-            return 0;
-        if (code == 0)
-            close(*socket);
-        killed |= code == 0;
-        refused |= code == ECONNREFUSED;
+    /* A daemon listens only just after its mount has appeared. */
+    int code = connect_once(point, socket, daemon);
+    for (unsigned tries = 1; code == ENOENT && tries < CONNECT_TRIES; tries++) {
+        g_usleep(CONNECT_PAUSE_US);
+        code = connect_once(point, socket, daemon);
     }
-    if (killed || is_dead(point, refused))
-        return error_set(error, ENOTCONN, "the daemon of %s is dead; `shoal umount` clears the mount",
-                         point->path);
-    return error_set(error, ENOENT,
-                     "cannot find the socket of the daemon of %s; send it SIGTERM, and it will make "
-                     "everything durable and unmount",
-                     point->path);
+    if (code == ENOTCONN)
+        error_set(error, code, "the daemon of %s is dead; `shoal umount` clears the mount", point->path);
+    else if (code != 0)
+        error_set(error, code,
+                  "cannot find the socket of the daemon of %s; send it SIGTERM, and it will make "
+                  "everything durable and unmount",
+                  point->path);
+    return code;
 }
 
 void control_clear(const struct mount_point *point)

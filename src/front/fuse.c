@@ -234,7 +234,7 @@ void front_stop(struct front *front)
 
     /* An unmount discards the releases that the kernel had queued, and it forgets nothing. */
     while (front->files.head)
-        open_file_release(front, &(struct call){0}, front->files.head->data);
+        front_file_release(front, &(struct call){0}, front->files.head->data);
     g_autoptr(GArray) inodes = kernel_cache_forget_all(front->cache);
     for (unsigned i = 0; i < inodes->len; i++)
         front->layer->ops->forget(front->layer, g_array_index(inodes, uint64_t, i));

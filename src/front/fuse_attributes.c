@@ -44,7 +44,7 @@ static void on_getattr(fuse_req_t fuse, fuse_ino_t inode, struct fuse_file_info 
     int code = LAYER_CALL(request, get_attributes, inode, &attributes);
     /* A read or a seek names its handle; stat and the permission checks do not. */
     if (code == 0 && info && S_ISREG(attributes.mode))
-        code = open_file_settle(request, open_file_of(request->front, info), &attributes);
+        code = front_file_settle(request, front_file_of(request->front, info), &attributes);
     if (code == 0)
         reply_attributes(request, REPLY_GETATTR, &attributes);
     else
@@ -93,7 +93,7 @@ static void on_setattr(fuse_req_t fuse, fuse_ino_t inode, struct stat *status, i
                        struct fuse_file_info *info)
 {
     struct front_request *request = request_of(fuse);
-    struct open_file *file = info ? open_file_of(request->front, info) : NULL;
+    struct front_file *file = info ? front_file_of(request->front, info) : NULL;
     struct attributes values, attributes;
     unsigned fields = fields_to_set(wanted, status, &values);
     int code = 0;

@@ -18,10 +18,10 @@ static bool should_be_direct(struct front *front, uint64_t inode, int flags)
            ((flags & O_APPEND) || !kernel_pages_are_open(front->cache, inode));
 }
 
-struct open_file *open_file_new(struct front *front, struct handle *handle,
-                                const struct attributes *attributes, struct fuse_file_info *info)
+struct front_file *front_file_new(struct front *front, struct handle *handle,
+                                  const struct attributes *attributes, struct fuse_file_info *info)
 {
-    struct open_file *file = g_new0(struct open_file, 1);
+    struct front_file *file = g_new0(struct front_file, 1);
     file->inode = attributes->inode;
     file->handle = handle;
     file->readable = (info->flags & O_ACCMODE) != O_WRONLY;
@@ -40,15 +40,15 @@ struct open_file *open_file_new(struct front *front, struct handle *handle,
     return file;
 }
 
-static void confirm_creation(struct front *front, struct open_file *file)
+static void confirm_creation(struct front *front, struct front_file *file)
 {
     if (atomic_exchange(&file->just_created, false))
         kernel_cache_confirm_creation(front->cache, file->inode);
 }
 
-struct open_file *open_file_of(struct front *front, const struct fuse_file_info *info)
+struct front_file *front_file_of(struct front *front, const struct fuse_file_info *info)
 {
-    struct open_file *file = GSIZE_TO_POINTER(info->fh);
+    struct front_file *file = GSIZE_TO_POINTER(info->fh);
     confirm_creation(front, file);
     return file;
 }
@@ -65,14 +65,14 @@ static int read_byte(void *context, uint64_t offset, uint8_t *byte, size_t *got)
     return LAYER_CALL(reader->request, read, reader->handle, offset, 1, byte, got, &attributes);
 }
 
-int open_file_settle(struct front_request *request, struct open_file *file,
-                     const struct attributes *attributes)
+int front_file_settle(struct front_request *request, struct front_file *file,
+                      const struct attributes *attributes)
 {
     struct reader reader = {request, file->handle};
     return file->readable ? kernel_pages_settle(request->front->cache, attributes, read_byte, &reader) : 0;
 }
 
-void open_file_release(struct front *front, struct call *call, struct open_file *file)
+void front_file_release(struct front *front, struct call *call, struct front_file *file)
 {
     confirm_creation(front, file);
     if (!file->direct)
@@ -96,16 +96,16 @@ static void on_open(fuse_req_t fuse, fuse_ino_t inode, struct fuse_file_info *in
         reply_status(request, code);
         return;
     }
-    struct open_file *file = open_file_new(request->front, handle, &attributes, info);
+    struct front_file *file = front_file_new(request->front, handle, &attributes, info);
     if (fuse_reply_open(fuse, info) != 0)
-        open_file_release(request->front, &request->call, file);
+        front_file_release(request->front, &request->call, file);
 }
 
 static void on_read(fuse_req_t fuse, fuse_ino_t inode, size_t size, off_t offset, struct fuse_file_info *info)
 {
     (void)inode;
     struct front_request *request = request_of(fuse);
-    struct open_file *file = open_file_of(request->front, info);
+    struct front_file *file = front_file_of(request->front, info);
     struct attributes attributes;
     size_t got;
     int code = size > FRONT_IO_MAX ? EINVAL
@@ -122,7 +122,8 @@ static void on_read(fuse_req_t fuse, fuse_ino_t inode, size_t size, off_t offset
 /* ---- Writing ---- */
 
 /* Before a write to a cached handle, the kernel removes the capabilities itself. */
-static unsigned privileges_cleared_by_write(const struct front_request *request, const struct open_file *file)
+static unsigned privileges_cleared_by_write(const struct front_request *request,
+                                            const struct front_file *file)
 {
     const struct fuse_write_in *write = request->arguments;
     return (write->write_flags & FUSE_WRITE_KILL_SUIDGID ? PRIVILEGES_MODE : 0) |
@@ -137,7 +138,7 @@ static int fetch_and_clear_privileges(struct front_request *request, unsigned wh
 }
 
 /* Privileges go before the data if we know of them, and otherwise as soon as the write shows them. */
-static int write_unprivileged(struct front_request *request, struct open_file *file, uint64_t offset,
+static int write_unprivileged(struct front_request *request, struct front_file *file, uint64_t offset,
                               struct slice data, unsigned flags, struct written *written)
 {
     unsigned which = privileges_cleared_by_write(request, file);
@@ -152,7 +153,7 @@ static int write_unprivileged(struct front_request *request, struct open_file *f
 }
 
 /* After a write through pages, the kernel sends an FSYNC of its own for O_SYNC and O_DSYNC. */
-static unsigned write_flags_of(const struct open_file *file, const struct fuse_file_info *info)
+static unsigned write_flags_of(const struct front_file *file, const struct fuse_file_info *info)
 {
     if (info->writepage)
         return 0;
@@ -171,7 +172,7 @@ static void on_write(fuse_req_t fuse, fuse_ino_t inode, const char *data, size_t
 {
     struct front_request *request = request_of(fuse);
     struct kernel_cache *cache = request->front->cache;
-    struct open_file *file = open_file_of(request->front, info);
+    struct front_file *file = front_file_of(request->front, info);
     /* A direct write must follow what a mapping on this machine wrote, and show in that mapping at once. */
     if (file->direct && kernel_pages_are_open(cache, inode))
         drop_range(request, (uint64_t)offset, size);
@@ -192,7 +193,7 @@ static void on_fallocate(fuse_req_t fuse, fuse_ino_t inode, int mode, off_t offs
 {
     (void)inode;
     struct front_request *request = request_of(fuse);
-    struct open_file *file = open_file_of(request->front, info);
+    struct front_file *file = front_file_of(request->front, info);
     struct attributes attributes;
     int code =
         LAYER_CALL(request, allocate, file->handle, mode, (uint64_t)offset, (uint64_t)size, &attributes);
@@ -211,7 +212,7 @@ static void on_lseek(fuse_req_t fuse, fuse_ino_t inode, off_t offset, int whence
 {
     (void)inode;
     struct front_request *request = request_of(fuse);
-    struct handle *handle = open_file_of(request->front, info)->handle;
+    struct handle *handle = front_file_of(request->front, info)->handle;
     uint64_t found;
     int code = offset < 0 ? ENXIO : LAYER_CALL(request, seek, handle, (uint64_t)offset, whence, &found);
     if (code == 0)
@@ -232,7 +233,7 @@ static void on_flush(fuse_req_t fuse, fuse_ino_t inode, struct fuse_file_info *i
 {
     (void)inode;
     struct front_request *request = request_of(fuse);
-    struct open_file *file = open_file_of(request->front, info);
+    struct front_file *file = front_file_of(request->front, info);
     int code = LAYER_CALL(request, flush, file->handle, info->lock_owner);
     locks_expect_release(request->front, file, RELEASE_DELAY_MS);
     reply_status(request, code);
@@ -242,7 +243,7 @@ static void on_release(fuse_req_t fuse, fuse_ino_t inode, struct fuse_file_info 
 {
     (void)inode;
     struct front_request *request = request_of(fuse);
-    open_file_release(request->front, &request->call, open_file_of(request->front, info));
+    front_file_release(request->front, &request->call, front_file_of(request->front, info));
     request_log_failure(request);
     fuse_reply_err(fuse, 0);
 }

@@ -11,7 +11,7 @@
  * An flock or OFD lock goes with its file's RELEASE, which close(2) does not wait for. So a request that
  * meets a conflict waits for the files here that were closed a moment ago, and asks once more. */
 
-static uint64_t begin_locking(struct front *front, struct open_file *file)
+static uint64_t begin_locking(struct front *front, struct front_file *file)
 {
     g_mutex_lock(&front->lock);
     if (!file->locking_link.data) {
@@ -23,7 +23,7 @@ static uint64_t begin_locking(struct front *front, struct open_file *file)
     return released;
 }
 
-void locks_expect_release(struct front *front, struct open_file *file, uint64_t patience_ms)
+void locks_expect_release(struct front *front, struct front_file *file, uint64_t patience_ms)
 {
     g_mutex_lock(&front->lock);
     if (file->locking_link.data)
@@ -31,7 +31,7 @@ void locks_expect_release(struct front *front, struct open_file *file, uint64_t 
     g_mutex_unlock(&front->lock);
 }
 
-void locks_released(struct front *front, struct open_file *file)
+void locks_released(struct front *front, struct front_file *file)
 {
     g_mutex_lock(&front->lock);
     if (file->locking_link.data) {
@@ -42,11 +42,11 @@ void locks_released(struct front *front, struct open_file *file)
     g_mutex_unlock(&front->lock);
 }
 
-static uint64_t closing_until_ms(const struct front *front, const struct open_file *asker)
+static uint64_t closing_until_ms(const struct front *front, const struct front_file *asker)
 {
     uint64_t until_ms = 0;
     for (const GList *link = front->locking_files.head; link; link = link->next) {
-        const struct open_file *file = link->data;
+        const struct front_file *file = link->data;
         if (file != asker && file->inode == asker->inode)
             until_ms = MAX(until_ms, file->closing_until_ms);
     }
@@ -54,7 +54,7 @@ static uint64_t closing_until_ms(const struct front *front, const struct open_fi
 }
 
 /* Returns true if any locks may have gone since begin_locking returned `released`. */
-static bool wait_for_closed_files(struct front *front, const struct open_file *asker, uint64_t released)
+static bool wait_for_closed_files(struct front *front, const struct front_file *asker, uint64_t released)
 {
     g_mutex_lock(&front->lock);
     uint64_t limit_ms = closing_until_ms(front, asker);
@@ -87,7 +87,7 @@ static void set_lock(fuse_req_t fuse, const struct fuse_file_info *info, const s
                      bool wait)
 {
     struct front_request *request = request_of(fuse);
-    struct open_file *file = open_file_of(request->front, info);
+    struct front_file *file = front_file_of(request->front, info);
     uint64_t released = begin_locking(request->front, file);
     int code = LAYER_CALL(request, set_lock, file->handle, lock, false);
     if (code == EAGAIN && wait) {
@@ -142,7 +142,7 @@ static void on_getlk(fuse_req_t fuse, fuse_ino_t inode, struct fuse_file_info *i
 {
     (void)inode;
     struct front_request *request = request_of(fuse);
-    struct open_file *file = open_file_of(request->front, info);
+    struct front_file *file = front_file_of(request->front, info);
     uint64_t released = begin_locking(request->front, file);
     struct file_lock lock = range_lock_of(info, range);
     int code = LAYER_CALL(request, test_lock, file->handle, &lock);

@@ -159,11 +159,11 @@ static void on_create(fuse_req_t fuse, fuse_ino_t parent, const char *name, mode
         reply_status(request, code);
         return;
     }
-    struct open_file *file = open_file_new(request->front, handle, &entry.child, info);
+    struct front_file *file = front_file_new(request->front, handle, &entry.child, info);
     file->just_created = created;
     struct fuse_entry_param reply = grant_entry(request, created ? REPLY_CREATE : REPLY_CHANGE, name, &entry);
     if (fuse_reply_create(fuse, &reply, info) != 0) {
-        open_file_release(request->front, &request->call, file);
+        front_file_release(request->front, &request->call, file);
         front_forget(request->front, reply.ino, 1);
     }
 }

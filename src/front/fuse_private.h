@@ -16,14 +16,14 @@ struct front {
     uint32_t kernel_flags; /* What the kernel offered in its INIT request. */
 
     GMutex lock;          /* Guards the rest. */
-    GQueue files;         /* Of struct open_file. */
+    GQueue files;         /* Of struct front_file. */
     GQueue locking_files; /* Those that have ever asked for a lock. */
     uint64_t locking_files_released;
     GCond locking_file_released;
     uint64_t last_failure_hash, last_failure_ms;
 };
 
-struct open_file {
+struct front_file {
     uint64_t inode;
     struct handle *handle;
     bool readable;
@@ -55,19 +55,19 @@ void front_forget(struct front *front, uint64_t inode, uint64_t lookups);
 /* fuse_files.c */
 void file_operations_fill(struct fuse_lowlevel_ops *operations);
 /* Takes the handle, and fills `info` for the reply to OPEN or CREATE. */
-struct open_file *open_file_new(struct front *front, struct handle *handle,
-                                const struct attributes *attributes, struct fuse_file_info *info);
-struct open_file *open_file_of(struct front *front, const struct fuse_file_info *info);
+struct front_file *front_file_new(struct front *front, struct handle *handle,
+                                  const struct attributes *attributes, struct fuse_file_info *info);
+struct front_file *front_file_of(struct front *front, const struct fuse_file_info *info);
 /* Makes the kernel's pages fit to be read under these attributes. */
-int open_file_settle(struct front_request *request, struct open_file *file,
-                     const struct attributes *attributes);
-void open_file_release(struct front *front, struct call *call, struct open_file *file);
+int front_file_settle(struct front_request *request, struct front_file *file,
+                      const struct attributes *attributes);
+void front_file_release(struct front *front, struct call *call, struct front_file *file);
 
 /* fuse_locks.c */
 void lock_operations_fill(struct fuse_lowlevel_ops *operations);
 /* Says that the file's locks may go at any time within `patience_ms`. */
-void locks_expect_release(struct front *front, struct open_file *file, uint64_t patience_ms);
-void locks_released(struct front *front, struct open_file *file);
+void locks_expect_release(struct front *front, struct front_file *file, uint64_t patience_ms);
+void locks_released(struct front *front, struct front_file *file);
 
 /* fuse_privileges.c */
 bool caller_is_capable(struct front_request *request, int capability);
