@@ -94,6 +94,7 @@ static void install(struct group *group)
     group->following.verified = MAX(group->following.verified, group->applied);
     group->following.owes_status = true;
     catch_up_abandon(group);
+    raft_await_home(group, raft_lease_ms(group->groups));
     raft_tell_map(group);
     log_debug("partition %016" PRIx64 " caught up to entry %" PRIu64, group->partition, group->applied);
 }

@@ -118,28 +118,31 @@ void raft_review_membership(struct group *group)
 
 /* ---- Leaving ---- */
 
-static void send_notice(struct group *group, struct member to, Wire__GroupKind kind, uint64_t index)
+static void send_notice(struct group *group, struct member to, Wire__GroupKind kind, struct position position)
 {
     Wire__GroupHeader header = raft_header(group, to);
     header.term = 0;
     Wire__GroupNotice notice = WIRE__GROUP_NOTICE__INIT;
     notice.header = &header;
-    notice.index = index;
+    notice.index = position.index;
+    notice.index_term = position.term;
     raft_send(group, to.node, kind, &notice, NULL);
 }
 
 void raft_dismiss(struct group *group, struct member member)
 {
+    uint64_t index = MAX(group->applied, group->settled.index);
     if (group->settled.index > 0 && !membership_find(&group->settled, member) &&
         !membership_find(&group->latest, member))
         send_notice(group, member, WIRE__GROUP_KIND__GROUP_KIND_DISMISSAL,
-                    MAX(group->applied, group->settled.index));
+                    (struct position){index, raft_log_term(&group->log, index)});
 }
 
 static void inquire_of(struct group *group, GHashTable *asked, const uint64_t *node)
 {
     if (*node != 0 && *node != raft_self(group).node && g_hash_table_add(asked, (gpointer)node))
-        send_notice(group, (struct member){.node = *node}, WIRE__GROUP_KIND__GROUP_KIND_INQUIRY, 0);
+        send_notice(group, (struct member){.node = *node}, WIRE__GROUP_KIND__GROUP_KIND_INQUIRY,
+                    (struct position){0});
 }
 
 /* The members that this one remembers may all have left too, so it asks whoever else it has heard of. */
@@ -168,10 +171,13 @@ void raft_on_inquiry(void *context, struct message *message)
 
 /* A learner is promoted only once it holds the entry that added it. So a member without such an entry above
  * the dismissal's index has not been counted on since, however late the dismissal comes. */
-static bool was_added_after(const struct group *group, uint64_t index)
+static bool was_added_after(const struct group *group, struct position committed)
 {
+    /* What follows an entry that lost to the committed one can never count. */
+    if (committed.index > group->commit && !raft_log_holds(&group->log, committed))
+        return false;
     struct membership membership = group->latest;
-    while (membership.index > index) {
+    while (membership.index > committed.index) {
         if (membership_find(&membership, raft_self(group)))
             return true;
         if (membership.index <= group->applied)
@@ -199,6 +205,7 @@ static void erase(struct group *group)
     group->whole = true;
     raft_delete_group(group);
     raft_save_vote(group);
+    raft_write(group->groups);
 }
 
 void raft_on_dismissal(void *context, struct message *message)
@@ -206,7 +213,8 @@ void raft_on_dismissal(void *context, struct message *message)
     const Wire__GroupNotice *notice = message->body;
     struct member sender;
     struct group *group = raft_addressee(context, message->from, notice->header, false, &sender);
-    if (group && !raft_is_empty(group) && notice->index > 0 && !was_added_after(group, notice->index))
+    if (group && !raft_is_empty(group) && notice->index > 0 &&
+        !was_added_after(group, (struct position){notice->index, notice->index_term}))
         erase(group);
     message_free(message);
 }
