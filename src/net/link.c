@@ -60,8 +60,8 @@ static void queue_hello(struct link *link)
 static int check_hello(const struct link *link, const Wire__Hello *hello, struct error *error)
 {
     const struct subject *subject = connection_subject(link->connection);
-    if (!hello || (unsigned)hello->channel > WIRE__CHANNEL__CHANNEL_PROBE)
-        return error_set(error, EPROTO, "it did not start with a valid hello");
+    if ((unsigned)hello->channel > WIRE__CHANNEL__CHANNEL_PROBE)
+        return error_set(error, EPROTO, "its hello names the unknown channel %u", (unsigned)hello->channel);
     if (!subject || (subject->node_id != 0 ? hello->id != subject->node_id : !id_is_client(hello->id)))
         return error_set(error, EACCES, "its certificate does not allow the id %016" PRIx64, hello->id);
     if (link->dialled && !id_is_node(hello->id))
@@ -99,6 +99,8 @@ static int take_hello(struct link *link, const struct envelope *envelope, struct
     Wire__Hello *hello = NULL;
     if (envelope->kind == WIRE__NET_KIND__NET_KIND_HELLO)
         hello = protobuf_unpack(&wire__hello__descriptor, slice_of_bytes(envelope->body));
+    if (!hello)
+        return error_set(error, EPROTO, "it did not start with a hello");
     int rc = check_hello(link, hello, error);
     if (rc == 0)
         rc = open_link(link, hello, error);

@@ -11,9 +11,9 @@
 
 #include "base/clock.h"
 #include "net/buffer_pool.h"
+#include "net/disk_workers.h"
 #include "net/listener.h"
 #include "net/peers.h"
-#include "net/workers.h"
 
 enum {
     /* libuv's clock stands still while the machine sleeps, and the host's does not. */
@@ -35,7 +35,7 @@ struct loop {
     pthread_t thread;
     struct host *host;
     struct transport *transport;
-    struct workers *workers;
+    struct disk_workers *workers;
 
     pthread_mutex_t mutex; /* The host's lock. It guards the rest. */
     struct peers peers;
@@ -146,7 +146,7 @@ static void timers_changed(void *context)
 static void offload(void *context, enum host_lane lane, host_callback *work, host_callback *done,
                     void *argument)
 {
-    workers_add(((struct loop *)context)->workers, lane, work, done, argument);
+    disk_workers_add(((struct loop *)context)->workers, lane, work, done, argument);
 }
 
 static void *run_task(void *context)
@@ -226,11 +226,11 @@ static void trim_buffers(void *context)
 static bool take_turn(struct loop *loop)
 {
     lock(loop);
-    workers_complete(loop->workers);
+    disk_workers_complete(loop->workers);
     if (!loop->stopping)
         host_run_timers(loop->host);
     links_watch(&loop->peers.links);
-    bool is_last = loop->stopping && workers_are_idle(loop->workers);
+    bool is_last = loop->stopping && disk_workers_are_idle(loop->workers);
     uint64_t alarm_ms = set_alarm(loop);
     unlock_and_write(loop, is_last ? TASK_WRITE_MAX : LOOP_WRITE_MAX);
     if (!is_last)
@@ -281,7 +281,7 @@ int loop_start(const struct credentials *credentials, struct loop **out, struct 
     pthread_mutex_init(&loop->mutex, NULL);
     uint64_t node_id = credentials->subject.node_id;
     loop->host = host_new(node_id != 0 ? node_id : client_id_new(), &driver, loop);
-    loop->workers = workers_new(&loop->wake);
+    loop->workers = disk_workers_new(&loop->wake);
     loop->peers.links = (struct links){
         .uv = &loop->uv, .wake = &loop->wake, .host = loop->host, .transport = loop->transport};
     peers_init(&loop->peers);
@@ -295,9 +295,9 @@ int loop_start(const struct credentials *credentials, struct loop **out, struct 
 static void finish_late_work(struct loop *loop)
 {
     lock(loop);
-    while (!workers_are_idle(loop->workers)) {
+    while (!disk_workers_are_idle(loop->workers)) {
         condition_wait(loop->host, &(struct condition){0}, 1);
-        workers_complete(loop->workers);
+        disk_workers_complete(loop->workers);
     }
     unlock(loop);
 }
@@ -318,7 +318,7 @@ void loop_free(struct loop *loop)
     if (!loop)
         return;
     loop_stop(loop);
-    workers_free(loop->workers);
+    disk_workers_free(loop->workers);
     uv_close((uv_handle_t *)&loop->wake, NULL);
     uv_run(&loop->uv, UV_RUN_DEFAULT);
     int status = uv_loop_close(&loop->uv);

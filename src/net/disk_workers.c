@@ -1,4 +1,4 @@
-#include "net/workers.h"
+#include "net/disk_workers.h"
 
 #include <assert.h>
 #include <signal.h>
@@ -13,14 +13,14 @@ struct job {
 };
 
 struct lane {
-    struct workers *workers;
+    struct disk_workers *workers;
     GAsyncQueue *jobs;
     unsigned outstanding; /* Jobs whose `done` has not run. */
     unsigned thread_count;
     pthread_t threads[LANE_THREADS_MAX];
 };
 
-struct workers {
+struct disk_workers {
     uv_async_t *wake;
     struct lane lanes[LANES];
     GAsyncQueue *finished;
@@ -62,18 +62,18 @@ static void *work_on_lane(void *context)
     return NULL;
 }
 
-struct workers *workers_new(uv_async_t *wake)
+struct disk_workers *disk_workers_new(uv_async_t *wake)
 {
-    struct workers *workers = g_new(struct workers, 1);
-    *workers = (struct workers){.wake = wake, .finished = g_async_queue_new()};
+    struct disk_workers *workers = g_new(struct disk_workers, 1);
+    *workers = (struct disk_workers){.wake = wake, .finished = g_async_queue_new()};
     for (size_t i = 0; i < LANES; i++)
         workers->lanes[i] = (struct lane){.workers = workers, .jobs = g_async_queue_new()};
     return workers;
 }
 
-void workers_free(struct workers *workers)
+void disk_workers_free(struct disk_workers *workers)
 {
-    assert(workers_are_idle(workers));
+    assert(disk_workers_are_idle(workers));
     struct job end = {0};
     for (struct lane *lane = workers->lanes; lane < workers->lanes + LANES; lane++) {
         for (unsigned i = 0; i < lane->thread_count; i++)
@@ -86,8 +86,8 @@ void workers_free(struct workers *workers)
     g_free(workers);
 }
 
-void workers_add(struct workers *workers, enum host_lane lane, host_callback *work, host_callback *done,
-                 void *context)
+void disk_workers_add(struct disk_workers *workers, enum host_lane lane, host_callback *work,
+                      host_callback *done, void *context)
 {
     assert(work);
     struct lane *chosen = &workers->lanes[lane];
@@ -99,7 +99,7 @@ void workers_add(struct workers *workers, enum host_lane lane, host_callback *wo
         chosen->threads[chosen->thread_count++] = thread_start(lane_kinds[lane].name, work_on_lane, chosen);
 }
 
-void workers_complete(struct workers *workers)
+void disk_workers_complete(struct disk_workers *workers)
 {
     for (int left = g_async_queue_length(workers->finished); left > 0; left--) {
         struct job *job = g_async_queue_pop(workers->finished);
@@ -109,7 +109,7 @@ void workers_complete(struct workers *workers)
     }
 }
 
-bool workers_are_idle(const struct workers *workers)
+bool disk_workers_are_idle(const struct disk_workers *workers)
 {
     for (size_t i = 0; i < LANES; i++)
         if (workers->lanes[i].outstanding > 0)
