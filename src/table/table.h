@@ -89,6 +89,6 @@ int table_list_orphans(struct table *table, struct call *call, uint64_t after, s
 struct table_counters {
     uint64_t reads, changes; /* Round trips for records; atomic changes sent. */
     uint64_t buffered, written_through, conflicts, refused; /* Transactions. */
-    uint64_t recalls, tokens, cache_bytes, dirty_bytes;
+    uint64_t leases_lost, recalls, tokens, cache_bytes, dirty_bytes;
 };
 void table_get_counters(struct table *table, struct table_counters *counters);

@@ -70,26 +70,16 @@ static void refuse(struct table *table, struct edit *edit)
         table->hooks.refused(table->hooks.context);
 }
 
-static void on_run_decided(void *context, Disk__Outcome outcome)
+static void settle_run(struct table *table, Disk__Outcome outcome)
 {
-    struct table *table = context;
     struct write_back *write_back = &table->write_back;
-    unsigned count = write_back->sending;
-    write_back->sending = 0;
-    write_back->under_way = false;
-    if (outcome == DISK__OUTCOME__OUTCOME_PENDING)
-        return;
-    if (outcome == DISK__OUTCOME__OUTCOME_BLOCKED || outcome == DISK__OUTCOME__OUTCOME_ABORTED) {
-        timer_start(table->host, &write_back->timer, RETRY_MS, write_back_continue, table);
-        return;
-    }
     if (outcome == DISK__OUTCOME__OUTCOME_DONE) {
         write_back->sending_max = MIN(2 * write_back->sending_max, RUN_EDITS_MAX);
-        for (; count > 0; count--)
+        for (unsigned left = write_back->sending; left > 0; left--)
             settle_oldest(table);
-    } else if (count > 1) {
+    } else if (write_back->sending > 1) {
         /* Close in on the edit that is at fault, so that the others get through. */
-        write_back->sending_max = count / 2;
+        write_back->sending_max = write_back->sending / 2;
         write_back->wanted = write_back->buffered;
     } else {
         refuse(table, write_back->edits.head->data);
@@ -97,7 +87,20 @@ static void on_run_decided(void *context, Disk__Outcome outcome)
     }
     tokens_finish_recalls(table);
     table_wake(table);
-    write_back_continue(table);
+}
+
+static void on_run_decided(void *context, Disk__Outcome outcome)
+{
+    struct table *table = context;
+    struct write_back *write_back = &table->write_back;
+    if (outcome == DISK__OUTCOME__OUTCOME_PENDING)
+        return;
+    bool put_off = outcome == DISK__OUTCOME__OUTCOME_BLOCKED || outcome == DISK__OUTCOME__OUTCOME_ABORTED;
+    if (!put_off)
+        settle_run(table, outcome);
+    write_back->sending = 0;
+    write_back->under_way = false;
+    timer_start(table->host, &write_back->timer, put_off ? RETRY_MS : 0, write_back_continue, table);
 }
 
 /* ---- Sending ---- */
