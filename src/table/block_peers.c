@@ -14,7 +14,8 @@ enum {
     /* An avoided node is probed for this long after it was last wanted. */
     INTEREST_MS = 10000,
     PROBE_NAMES_MAX = 64,
-    /* A probe overtakes blocks. One is taken for lost only when even a link this slow would have carried it. */
+    /* A probe overtakes blocks. One is taken for lost only when even a link this slow would have carried it.
+     */
     SLOWEST_BYTES_PER_MS = 256,
 };
 
@@ -22,7 +23,7 @@ enum {
 struct block_peer {
     uint64_t node;
     struct block_peers *peers;
-    GQueue asks; /* Oldest first. */
+    GQueue asks;                        /* Oldest first. */
     uint64_t bulk_bytes, backlog_bytes; /* Of the asks: as they are, and by block_weight. */
     uint64_t silent_ms;
     bool avoided;

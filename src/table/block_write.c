@@ -199,6 +199,8 @@ static void answer(struct write *write, Wire__BlockStatus status)
     Wire__BlockReply reply = WIRE__BLOCK_REPLY__INIT;
     reply.status = status;
     reply.silent = silent;
+    Wire__GroupHint hint = group_hint_to_wire(write->members.partition, &write->members.hint);
+    reply.hint = &hint;
     for (unsigned slot = 0; slot < write->members.hint.count; slot++)
         if (is_avoided(write, slot))
             silent[reply.n_silent++] = write->members.hint.nodes[slot];
@@ -270,7 +272,7 @@ static Wire__BlockStatus check_write(struct block_server *server, const struct m
         body->n_silent > GROUP_MEMBERS_MAX)
         return WIRE__BLOCK_STATUS__BLOCK_STATUS_INVALID;
     if (!block_server_members(server, block_name_partition(&entry->name, server->map), members) ||
-        body->epoch < members->hint.epoch)
+        (body->epoch != 0 && body->epoch < members->hint.epoch))
         return WIRE__BLOCK_STATUS__BLOCK_STATUS_STALE;
     return WIRE__BLOCK_STATUS__BLOCK_STATUS_OK;
 }
@@ -317,7 +319,7 @@ void block_handle_write(void *context, struct message *message)
     Wire__BlockStatus status = check_write(server, message, &entry, &members);
     /* A member that has not heard of the writer's epoch can keep a copy, but cannot count the others. */
     if (status == WIRE__BLOCK_STATUS__BLOCK_STATUS_OK &&
-        ((const Wire__BlockWrite *)message->body)->epoch != members.hint.epoch)
+        ((const Wire__BlockWrite *)message->body)->epoch > members.hint.epoch)
         status = WIRE__BLOCK_STATUS__BLOCK_STATUS_STALE;
     if (status != WIRE__BLOCK_STATUS__BLOCK_STATUS_OK) {
         block_server_answer(server, message, &entry.name, status, NULL);
