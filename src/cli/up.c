@@ -24,6 +24,7 @@ struct launch {
     char *ticket_path;
     unsigned existing;   /* Nodes whose folders are finished. */
     char *first_address; /* Where node1 listens now. */
+    bool volume_is_new;
     struct client *client;
 };
 
@@ -147,21 +148,28 @@ static int add_nodes(struct launch *launch)
     unsigned wanted = launch->nodes ? launch->nodes : is_new ? NODES_DEFAULT : launch->existing;
     if (launch->nodes != 0 && launch->nodes < launch->existing)
         cli_warn("this cluster has %u nodes, and keeps them all", launch->existing);
+    const struct catalog_node *first = catalog_find_node_named(catalog, "node1");
+    if (launch->capacity_bytes != 0 && first && first->capacity_bytes != launch->capacity_bytes &&
+        wanted <= launch->existing)
+        cli_warn("--capacity is for new nodes, and the existing ones keep theirs");
     for (unsigned number = launch->existing + 1; number <= wanted; number++)
         if (make_node(launch, number) != EXIT_DONE || start_node(launch, number) != EXIT_DONE)
             return EXIT_FAILED;
     return EXIT_DONE;
 }
 
-static int make_volume(const struct launch *launch)
+static int make_volume(struct launch *launch)
 {
     g_autoptr(catalog_t) catalog = client_catalog(launch->client);
     const struct catalog_table *volume = catalog_find_volume(catalog, VOLUME_NAME);
     const struct volume_options *wish = &launch->volume;
     struct error error;
-    if (!volume)
-        return volume_create(launch->client, VOLUME_NAME, wish, &error) == 0 ? EXIT_DONE
-                                                                             : cli_fail("%s", error.text);
+    if (!volume) {
+        /* EEXIST: the nodes had not yet saved the catalog that lists it when they stopped. */
+        int rc = volume_create(launch->client, VOLUME_NAME, wish, &error);
+        launch->volume_is_new = rc == 0;
+        return rc == 0 || rc == EEXIST ? EXIT_DONE : cli_fail("%s", error.text);
+    }
     if ((wish->copies && wish->copies != volume->shape.copies) ||
         (wish->block_size && wish->block_size != volume->shape.block_size))
         cli_warn("the volume " VOLUME_NAME " exists, and keeps its options; see `shoal volume set --help`");
@@ -214,8 +222,11 @@ static int mount_main(const struct launch *launch)
     g_autofree char *log = g_build_filename(path, "mount.log", NULL);
     enum mount_state state = mount_state_of(point);
     struct error error;
-    if (state == MOUNT_LIVE)
+    if (state == MOUNT_LIVE && !launch->volume_is_new)
         return EXIT_DONE;
+    /* What is mounted there is a volume that has been removed. */
+    if (state == MOUNT_LIVE && mount_remove(point, false, &error) != 0)
+        return cli_fail("%s", error.text);
     if (state == MOUNT_NONE && folder_make(point, 0777, &error) != 0)
         return cli_fail("%s", error.text);
     return run_self((const char *[]){"mount", VOLUME_NAME, point, "--ticket", ticket, "--log", log, NULL});

@@ -5,6 +5,7 @@
 
 #include "base/units.h"
 #include "cli/options.h"
+#include "cluster/planner.h"
 
 json_t *volumes_to_json(const struct catalog *catalog)
 {
@@ -45,15 +46,18 @@ static int parse_volume_line(struct cli *cli, struct volume_options *options)
 
 static void print_copies(struct client *client, const char *name)
 {
-    g_autoptr(catalog_t) catalog = client_catalog(client);
+    g_autoptr(catalog_t) known = client_catalog(client);
+    g_autoptr(catalog_t) catalog = catalog_copy(known);
+    planner_adjust(catalog); /* As the steward is about to. */
     const struct catalog_table *volume = catalog_find_volume(catalog, name);
-    unsigned nodes = catalog_count_served(catalog);
-    if (volume && volume->shape.copies > nodes)
-        printf("Volume %s has %u of its %u copies; the rest follow as nodes join.\n", name, nodes,
+    if (!volume)
+        return;
+    unsigned copies = catalog_planned_copies(volume);
+    if (copies < volume->shape.copies)
+        printf("Volume %s has %u of its %u copies; the rest follow as nodes join.\n", name, copies,
                volume->shape.copies);
-    else if (volume)
-        printf("Volume %s keeps %u %s.\n", name, volume->shape.copies,
-               volume->shape.copies == 1 ? "copy" : "copies");
+    else
+        printf("Volume %s keeps %u %s.\n", name, copies, copies == 1 ? "copy" : "copies");
 }
 
 static int run_create(struct cli *cli)

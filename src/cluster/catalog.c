@@ -152,6 +152,14 @@ int catalog_require_volume(const struct catalog *catalog, const char *name, stru
     return error_set(error, ENOENT, "no volume is named '%s'; choose one of: %s", name, names->str);
 }
 
+unsigned catalog_planned_copies(const struct catalog_table *volume)
+{
+    unsigned copies = volume->shape.copies;
+    for (unsigned i = 0; i < volume->group_count; i++)
+        copies = MIN(copies, volume->groups[i].plan.count);
+    return copies;
+}
+
 unsigned catalog_count_served(const struct catalog *catalog)
 {
     unsigned count = 0;

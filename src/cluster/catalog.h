@@ -99,6 +99,8 @@ const struct catalog_group *catalog_find_group(const struct catalog *catalog, ui
 /* Like catalog_find_volume, but fails with ENOENT and the names that there are. */
 int catalog_require_volume(const struct catalog *catalog, const char *name, struct catalog_table **out,
                            struct error *error);
+/* How many copies the plans give every block of the volume, which may be fewer than it wants. */
+unsigned catalog_planned_copies(const struct catalog_table *volume);
 unsigned catalog_count_served(const struct catalog *catalog);
 
 /* Copies the node, in place of any with the same id. */

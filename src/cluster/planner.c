@@ -13,10 +13,30 @@ static unsigned wanted_width(const struct catalog *catalog, const struct catalog
     return width;
 }
 
+static bool is_in_memory(const struct catalog *catalog, struct member member)
+{
+    const struct catalog_node *node = catalog_find_node(catalog, member.node);
+    return node && node->in_memory;
+}
+
+/* A group of two needs both members for ever, so one restart of the node in memory would strand the data on
+ * the other's disk. Such a group is safer as the disk alone. */
+static bool is_fragile_pair(const struct catalog *catalog, const struct member_list *list)
+{
+    return list->count == 2 && !is_in_memory(catalog, list->members[0]) &&
+           is_in_memory(catalog, list->members[1]);
+}
+
 /* Each group starts one node further on than the last, so that every slot is spread evenly. */
 static void found_groups(const struct catalog *catalog, struct catalog_table *table,
                          const struct member *founders, unsigned count)
 {
+    for (unsigned i = 0; count == 2 && i < 2; i++) {
+        if (is_fragile_pair(catalog, &(struct member_list){2, {founders[i], founders[1 - i]}})) {
+            founders += i;
+            count = 1;
+        }
+    }
     unsigned width = MIN(count, wanted_width(catalog, table));
     for (unsigned i = 0; i < table->group_count; i++) {
         struct catalog_group *group = &table->groups[i];
@@ -112,8 +132,13 @@ bool planner_adjust(struct catalog *catalog)
         for (unsigned j = 0; j < table->group_count; j++) {
             struct member_list *plan = &table->groups[j].plan;
             changed |= renew_incarnations(catalog, plan);
-            while (plan->count < width && add_least_used(catalog, plan, loads))
+            struct member_list grown = *plan;
+            while (grown.count < width && add_least_used(catalog, &grown, loads))
+                continue;
+            if (grown.count > plan->count && !is_fragile_pair(catalog, &grown)) {
+                *plan = grown;
                 changed = true;
+            }
         }
     }
     return changed;

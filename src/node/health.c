@@ -159,7 +159,7 @@ static unsigned fewest_copies(const struct catalog *catalog)
     unsigned fewest = 0;
     for (unsigned i = 1; i < catalog->tables->len; i++) {
         const struct catalog_table *volume = catalog->tables->pdata[i];
-        unsigned copies = MIN(volume->shape.copies, catalog_count_served(catalog));
+        unsigned copies = catalog_planned_copies(volume);
         fewest = fewest == 0 ? copies : MIN(fewest, copies);
     }
     return fewest;
@@ -188,16 +188,17 @@ static void assess_shape(struct assessment *assessment, const struct catalog *ca
 {
     static const char add_node[] = "add a node with `shoal join` and `shoal serve`";
     unsigned served = catalog_count_served(catalog);
-    if (served == 2)
+    if (catalog_find_group(catalog, CATALOG_PARTITION)->plan.count == 2)
         warn(assessment,
              g_strdup("with only two nodes, losing either one stops strict volumes until it returns"),
              g_strdup(add_node));
     for (unsigned i = 1; i < catalog->tables->len; i++) {
         const struct catalog_table *volume = catalog->tables->pdata[i];
-        if (volume->shape.copies > served)
+        unsigned copies = catalog_planned_copies(volume);
+        if (copies < volume->shape.copies && served < MAX(volume->shape.copies, PLANNER_WIDTH_MIN))
             warn(assessment,
                  g_strdup_printf("volume %s has only %u of its %u copies, for want of nodes", volume->name,
-                                 served, volume->shape.copies),
+                                 copies, volume->shape.copies),
                  g_strdup(add_node));
     }
     if (has_group_resting_on_memory(catalog))

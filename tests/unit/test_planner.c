@@ -95,6 +95,21 @@ static void a_new_incarnation_takes_its_old_slot_and_founds_nothing(void **state
     }
 }
 
+static void a_node_in_memory_never_becomes_the_only_partner_of_a_disk(void **state G_GNUC_UNUSED)
+{
+    g_autoptr(catalog_t) catalog = catalog_of_nodes(1);
+    add_numbered_node(catalog, 2)->in_memory = true;
+    const struct catalog_table *volume = add_volume_on_all(catalog, "main", 3);
+    assert_false(planner_adjust(catalog));
+    for (unsigned i = 0; i < volume->group_count; i++) {
+        assert_int_equal(volume->groups[i].plan.count, 1);
+        assert_int_equal(volume->groups[i].plan.members[0].node, 1);
+    }
+    add_numbered_node(catalog, 3);
+    assert_true(planner_adjust(catalog));
+    assert_int_equal(catalog_planned_copies(volume), 3);
+}
+
 static void a_table_id_is_never_used_twice(void **state G_GNUC_UNUSED)
 {
     g_autoptr(catalog_t) catalog = catalog_of_nodes(1);
@@ -118,6 +133,7 @@ int main(void)
         cmocka_unit_test(short_groups_grow_as_nodes_serve_and_members_keep_their_slots),
         cmocka_unit_test(a_node_that_was_down_at_the_founding_is_planned_but_no_founder),
         cmocka_unit_test(a_new_incarnation_takes_its_old_slot_and_founds_nothing),
+        cmocka_unit_test(a_node_in_memory_never_becomes_the_only_partner_of_a_disk),
         cmocka_unit_test(a_table_id_is_never_used_twice),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
