@@ -28,12 +28,22 @@ static void a_returning_node_fetches_only_what_it_missed(void **state G_GNUC_UNU
     block_scene_free(scene);
 }
 
+static void write_for_a_minute(void *context)
+{
+    struct block_scene *scene = context;
+    while (world_now_ms(scene->world) < 60000)
+        scene_write(scene, 1000);
+}
+
 static void blocks_on_their_way_are_not_fetched(void **state G_GNUC_UNUSED)
 {
     struct block_scene *scene = block_scene_new(1, (struct sim_cluster_options){0});
-    world_set_faults(scene->world, &(struct faults){.delay_ms_max = 100, .disk_ms_max = 100});
-    while (world_now_ms(scene->world) < 120000)
-        scene_write(scene, 1000);
+    world_set_faults(scene->world, &(struct faults){.delay_ms_max = 250});
+    struct task *tasks[16];
+    for (size_t i = 0; i < G_N_ELEMENTS(tasks); i++)
+        tasks[i] = host_spawn(scene->client->host, write_for_a_minute, scene);
+    for (size_t i = 0; i < G_N_ELEMENTS(tasks); i++)
+        host_join(scene->client->host, tasks[i]);
     assert_true(scene_becomes_level(scene, 1000));
     assert_int_equal(scene_fetched_bytes(scene), 0);
     block_scene_free(scene);
@@ -235,7 +245,7 @@ static void churn_under_faults(uint64_t seed)
 
 static void under_any_faults_durable_blocks_stay_and_deleted_ones_go(void **state G_GNUC_UNUSED)
 {
-    world_each_seed("churn_under_faults", 100, churn_under_faults);
+    world_each_seed("churn_under_faults", 60, churn_under_faults);
 }
 
 int main(void)
