@@ -79,11 +79,13 @@ bool group_has_lease(const struct group *group);
  * too much is uncommitted; the sender should try again. Takes its own reference to the command. */
 bool group_propose(struct group *group, GBytes *command, void *proposal);
 /* The machine found its state damaged. Nothing more is applied, the command being applied included; the
- * member gives up being home and has its state made equal to the next home's. */
+ * member gives up being home and has its state made equal to the next home's. lose_home and close follow
+ * as events of their own. A sole voter has nobody to ask, and reports through `broken`. */
 void group_distrust(struct group *group);
 
 /* Where the planner wants the group, in slot order. Whichever member is home works towards it, one safe
- * step at a time: add a learner, promote it, remove a member, hand over to the first. */
+ * step at a time: add a learner, promote it, remove a member, hand over to the first. The plan is kept
+ * only in memory, and a group starts with none, so tell every member again from time to time. */
 void group_set_plan(struct group *group, const struct member *members, unsigned count);
 
 struct group_report {

@@ -311,12 +311,12 @@ static void start_catch_up(struct group *group, struct progress *progress, uint6
 static void follow_up(struct group *group, struct progress *progress, const Wire__GroupStatus *status)
 {
     progress->needs_catch_up = status->needs_catch_up;
-    if (status->needs_catch_up) {
+    bool is_beyond_log =
+        status->retry_from != 0 && progress->probing && progress->next <= group->log.base.index + 1;
+    if (status->needs_catch_up || is_beyond_log) {
         start_catch_up(group, progress, status->applied);
     } else if (status->retry_from == 0) {
         progress->probing = false;
-    } else if (progress->probing && progress->next <= group->log.base.index + 1) {
-        start_catch_up(group, progress, status->applied);
     } else {
         /* Only a learner that erased itself has less than it acknowledged, but believing less is safe. */
         progress->match = MIN(progress->match, status->retry_from - 1);

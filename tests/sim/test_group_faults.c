@@ -55,11 +55,30 @@ static void blackout(struct ledger *ledger)
         ledger_start(&ledger->nodes[i]);
 }
 
+/* The worst moment: a command has just been acknowledged, and the others must do without its home. */
+static void strike_at_acknowledgement(struct ledger *ledger)
+{
+    struct ledger_node *home = ledger_home(ledger, 0);
+    uint64_t before = ledger->histories[0].acknowledged;
+    if (!home || !ledger_propose(home, 0, 0, 1))
+        return;
+    for (unsigned waited_ms = 0; waited_ms < 500 && ledger->histories[0].acknowledged == before; waited_ms++)
+        ledger_run_for(ledger, 1);
+    ledger_isolate(home);
+    for (struct ledger_node *node = ledger->nodes; node < ledger->nodes + LEDGER_NODES; node++) {
+        if (node != home) {
+            ledger_cut_power(node);
+            ledger_start(node);
+        }
+    }
+    ledger_run_for(ledger, 2000);
+}
+
 static void disturb(struct ledger *ledger, bool may_replan)
 {
     static const uint64_t leases_ms[] = {200, 200, 500, 1000, 2000};
     struct ledger_node *node = pick_node(ledger);
-    switch (world_random(ledger->world, 14)) {
+    switch (world_random(ledger->world, 15)) {
     case 0:
         ledger_cut_power(node);
         break;
@@ -92,6 +111,9 @@ static void disturb(struct ledger *ledger, bool may_replan)
         break;
     case 10:
         world_mend_all(ledger->world);
+        break;
+    case 11:
+        strike_at_acknowledgement(ledger);
         break;
     default:
         ledger_heal(ledger);
