@@ -160,18 +160,18 @@ static int advance(struct fs *fs, struct call *call, struct job *job)
     return rc;
 }
 
-static bool step(void *context, struct call *call)
+static void step(void *context, struct call *call)
 {
     struct compactor *compactor = context;
     struct host *host = compactor->fs->host;
     struct candidate *candidate = g_queue_peek_head(&compactor->queue);
     if (!candidate)
-        return false;
+        return;
     uint64_t quiet_at_ms = candidate->quiet_at_ms;
     uint64_t now_ms = host_now_ms(host);
     if (now_ms < quiet_at_ms) {
         worker_wake(&compactor->worker, quiet_at_ms - now_ms);
-        return false;
+        return;
     }
 
     struct job job = {.inode = candidate->inode, .left = candidate->span};
@@ -187,7 +187,6 @@ static bool step(void *context, struct call *call)
         }
     }
     worker_wake(&compactor->worker, 0);
-    return rc == 0;
 }
 
 /* ---- The interface ---- */

@@ -1,12 +1,16 @@
 #include "fs/content.h"
 
 #include <errno.h>
+#include <stdlib.h>
 #include <unistd.h>
 
 #include "fs/tree.h"
 
-/* How many extents a search looks at before it asks for more. */
-enum { SEARCH_STEP = 64 };
+enum {
+    SEARCH_STEP = 64, /* How many extents a search looks at before it asks for more. */
+    SMALL_SCAN_MIN = 3,
+    SMALL_SCAN_MAX = 2048,
+};
 
 struct content content_of(struct operation *operation, struct inode *inode)
 {
@@ -87,10 +91,63 @@ static int read_blocks(struct content *content, GArray *reads)
     return missing(content, "a block is missing");
 }
 
+/* Small blocks lie in the table in the order of the file, so one scan fetches many. It is for those that
+ * other mounts wrote: ours are likely to be cached, and a scan would wait for what is buffered. */
+static int scan_small_blocks(struct content *content, const GArray *extents, GArray **records)
+{
+    struct operation *operation = content->operation;
+    struct extent first = {.offset = FILE_SIZE_MAX};
+    struct extent after = {0};
+    size_t count = 0;
+    for (size_t i = 0; i < extents->len; i++) {
+        const struct extent *extent = &g_array_index(extents, struct extent, i);
+        if (extent->kind == EXTENT_SMALL && !volume_made_id(operation->fs, &extent->id)) {
+            first.offset = MIN(first.offset, extent_block_span(extent).from);
+            after.offset = MAX(after.offset, extent_block_span(extent).from + 1);
+            count++;
+        }
+    }
+    uint64_t owner = content->inode->attributes.inode;
+    if (count < SMALL_SCAN_MIN ||
+        transaction_is_buffered(operation->transaction, owner, record_name(TAG_INODE)))
+        return 0;
+    struct small_name from;
+    struct small_name to;
+    return transaction_scan(operation->transaction, owner, small_block_name(&from, &first),
+                            small_block_name(&to, &after), MIN(2 * count, SMALL_SCAN_MAX), records);
+}
+
+static int compare_name_with_record(const void *name, const void *record)
+{
+    return slice_compare(*(const struct slice *)name, slice_of_bytes(((const struct record *)record)->name));
+}
+
+static int read_small(struct content *content, const struct extent *extent, const GArray *scanned,
+                      uint8_t *into)
+{
+    struct small_name buffer;
+    struct slice name = small_block_name(&buffer, extent);
+    const struct record *record = NULL;
+    if (scanned && scanned->len > 0)
+        record = bsearch(&name, scanned->data, scanned->len, sizeof *record, compare_name_with_record);
+    struct slice bytes = slice_of_bytes(record ? record->value : NULL);
+    int rc = 0;
+    if (bytes.size >= extent->skip + extent->size)
+        bytes.data += extent->skip;
+    else
+        rc = content_load_small(content, extent, &bytes);
+    if (rc == 0)
+        memcpy(into, bytes.data, extent->size);
+    return rc;
+}
+
 int content_read(struct content *content, struct span span, uint8_t *into)
 {
     g_autoptr(GArray) extents = extents_new();
     int rc = content_map(content, (struct extent_query){.span = span, .limit = SIZE_MAX}, extents);
+    g_autoptr(GArray) scanned = NULL;
+    if (rc == 0)
+        rc = scan_small_blocks(content, extents, &scanned);
     if (rc != 0)
         return rc;
 
@@ -107,11 +164,9 @@ int content_read(struct content *content, struct span span, uint8_t *into)
             g_array_append_val(reads, read);
             continue;
         }
-        struct slice bytes = {0};
-        rc = content_load_small(content, extent, &bytes);
+        rc = read_small(content, extent, scanned, place);
         if (rc != 0)
             return rc;
-        memcpy(place, bytes.data, bytes.size);
     }
     memset(into + (filled - span.from), 0, span.to - filled);
     return read_blocks(content, reads);

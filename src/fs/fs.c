@@ -1,6 +1,8 @@
 /* The layer itself: opening and closing it, recalls, and the calls on the volume as a whole. */
 #include "fs/fs.h"
 
+#include <errno.h>
+
 #include "fs/calls.h"
 #include "fs/compactor.h"
 #include "fs/locks.h"
@@ -90,10 +92,14 @@ static int fs_sync_all(struct layer *layer, struct call *call)
 {
     struct fs *fs = fs_of(layer);
     int rc = sync_and_rescue(fs, call);
-    if (rc == 0)
-        rc = unlocker_drain(fs->unlocker, call);
+    if (rc != 0)
+        return rc;
+    rc = unlocker_drain(fs->unlocker, call);
     if (rc == 0)
         rc = reaper_drain(fs->reaper, call);
+    /* Nothing is lost by giving these up: locks end with the lease, and a sweep finds the orphans. */
+    if (rc == ETIMEDOUT)
+        call->error.code = rc = 0;
     return rc == 0 ? sync_and_rescue(fs, call) : rc;
 }
 

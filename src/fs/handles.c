@@ -116,15 +116,15 @@ int fs_flush(struct layer *layer, struct call *call, struct handle *handle, uint
         if (rc != 0)
             opened->changed = true;
     }
-    locks_drop_owner(fs, call, opened, lock_owner);
+    locks_drop_owner(fs, opened, lock_owner);
     return rc;
 }
 
-void fs_release(struct layer *layer, struct call *call, struct handle *handle)
+void fs_release(struct layer *layer, struct call *call G_GNUC_UNUSED, struct handle *handle)
 {
     struct fs *fs = fs_of(layer);
     struct open_handle *opened = handle_of(handle);
-    locks_drop_handle(fs, call, opened);
+    locks_drop_handle(fs, opened);
     table_unpin(fs->options.table, handle->inode);
     host_lock(fs->host);
     open_file_release(fs, opened->file);

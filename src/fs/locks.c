@@ -218,6 +218,8 @@ static int probe(struct operation *operation, void *context)
     struct locking *locking = context;
     g_autoptr(GArray) list = lock_list_new();
     int rc = load_current(operation, locking->file, list);
+    /* Asking this has the table tell of a recall, which wakes the waiters. */
+    transaction_valid_until(operation->transaction, locking->file->inode);
     return rc == 0 ? clear_way(operation, locking, list) : rc;
 }
 
@@ -251,7 +253,7 @@ static int take_turn_and_change(struct fs *fs, struct call *call, struct locking
     struct open_file *file = locking->file;
     int rc = 0;
     while (rc == 0 && file->changing)
-        rc = condition_wait_call(fs->host, &file->locks_changed, call, WORKER_STALL_MS);
+        rc = condition_wait_call(fs->host, &file->locks_changed, call, STALL_LONG_MS);
     if (rc != 0 || (!locking->handle && !file->untold))
         return rc;
 
@@ -285,12 +287,13 @@ static void retry_if_untold(struct fs *fs, struct open_file *file)
     worker_wake(&fs->unlocker->worker, 0);
 }
 
-/* With the host's lock. For its user an unlock cannot fail. */
-static void tell_record(struct fs *fs, struct call *call, struct open_file *file)
+/* With the host's lock. For its user an unlock cannot fail, so it waits for the cluster only as long as an
+ * interrupted call would, and not at all while earlier ones are waiting. */
+static void tell_record(struct fs *fs, struct open_file *file)
 {
-    bool had_error = call->error.code != 0;
-    if (take_turn_and_change(fs, call, &(struct locking){.file = file}) != 0 && !had_error)
-        call->error.code = 0;
+    struct call brief = {.interrupted = true};
+    if (fs->unlocker->files.length == 0)
+        take_turn_and_change(fs, &brief, &(struct locking){.file = file});
     retry_if_untold(fs, file);
 }
 
@@ -334,7 +337,7 @@ static int try_lock(struct fs *fs, struct call *call, struct locking *locking)
     /* A flock that cannot be converted is dropped, as on Linux, or two sharers would wait for each other. */
     struct lock everything = everything_of(locking->wanted);
     if (rc == EAGAIN && everything.range.kind == LOCK_KIND_FLOCK && give_up(file, &everything))
-        tell_record(fs, call, file);
+        tell_record(fs, file);
     retry_if_untold(fs, file);
     return rc;
 }
@@ -397,18 +400,18 @@ int fs_set_lock(struct layer *layer, struct call *call, struct handle *handle, c
     else if (lock->type != F_UNLCK)
         rc = acquire(fs, call, &locking, wait);
     else if (give_up(file, &locking.wanted))
-        tell_record(fs, call, file);
+        tell_record(fs, file);
     host_unlock(fs->host);
     return rc;
 }
 
-void locks_drop_owner(struct fs *fs, struct call *call, struct open_handle *handle, uint64_t owner)
+void locks_drop_owner(struct fs *fs, struct open_handle *handle, uint64_t owner)
 {
     struct lock everything =
         everything_of((struct lock){host_id(fs->host), {.kind = LOCK_KIND_RANGE, .owner = owner}});
     host_lock(fs->host);
     if (give_up(handle->file, &everything))
-        tell_record(fs, call, handle->file);
+        tell_record(fs, handle->file);
     host_unlock(fs->host);
 }
 
@@ -426,7 +429,7 @@ static bool take_holder(struct open_handle *handle, struct lock *everything)
     return false;
 }
 
-void locks_drop_handle(struct fs *fs, struct call *call, struct open_handle *handle)
+void locks_drop_handle(struct fs *fs, struct open_handle *handle)
 {
     struct open_file *file = handle->file;
     host_lock(fs->host);
@@ -438,22 +441,24 @@ void locks_drop_handle(struct fs *fs, struct call *call, struct open_handle *han
             give_up(file, &everything);
     }
     if (file->untold && !file->retry_queued)
-        tell_record(fs, call, file);
+        tell_record(fs, file);
     host_unlock(fs->host);
 }
 
 /* ---- The unlocker ---- */
 
-static bool retry_unlock(void *context, struct call *call)
+static void retry_unlock(void *context, struct call *call)
 {
     struct unlocker *unlocker = context;
     struct fs *fs = unlocker->fs;
-    struct open_file *file = g_queue_pop_head(&unlocker->files);
+    struct open_file *file = g_queue_peek_head(&unlocker->files);
     if (!file)
-        return false;
+        return;
     take_turn_and_change(fs, call, &(struct locking){.file = file});
-    bool told = !file->untold;
+    bool told = !file->untold && !file->changing;
+    g_queue_pop_head(&unlocker->files);
     if (told) {
+        worker_note_progress(&unlocker->worker);
         file->retry_queued = false;
         open_file_release(fs, file);
     } else {
@@ -461,7 +466,6 @@ static bool retry_unlock(void *context, struct call *call)
     }
     if (unlocker->files.length > 0)
         worker_wake(&unlocker->worker, told ? 0 : UNLOCK_RETRY_MS);
-    return told;
 }
 
 struct unlocker *unlocker_new(struct fs *fs)
@@ -487,7 +491,7 @@ static bool has_files(void *context)
 int unlocker_drain(struct unlocker *unlocker, struct call *call)
 {
     host_lock(unlocker->fs->host);
-    int rc = worker_drain(&unlocker->worker, call, has_files);
+    int rc = worker_drain(&unlocker->worker, call, has_files, STALL_BRIEF_MS);
     host_unlock(unlocker->fs->host);
     return rc;
 }

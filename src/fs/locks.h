@@ -18,14 +18,14 @@ enum { FILE_LOCKS_MAX = 1024 };
 
 struct unlocker *unlocker_new(struct fs *fs);
 void unlocker_free(struct unlocker *unlocker);
-/* Waits until the cluster has heard of every unlock. */
+/* Waits until the cluster has heard of every unlock. ETIMEDOUT soon if it is out of reach. */
 int unlocker_drain(struct unlocker *unlocker, struct call *call);
 
 /* EIO if the handle has lost a lock. Call it before the attempt reads anything else of the inode. */
 int locks_fence(struct operation *operation, struct open_handle *handle);
 /* Drops the owner's range locks on the file. */
-void locks_drop_owner(struct fs *fs, struct call *call, struct open_handle *handle, uint64_t owner);
+void locks_drop_owner(struct fs *fs, struct open_handle *handle, uint64_t owner);
 /* Drops the locks that are held through this handle alone. */
-void locks_drop_handle(struct fs *fs, struct call *call, struct open_handle *handle);
+void locks_drop_handle(struct fs *fs, struct open_handle *handle);
 /* With the host's lock. */
 void locks_wake_waiters(struct fs *fs, struct open_file *file);

@@ -37,6 +37,7 @@ struct reaper {
     struct worker worker;
     GHashTable *adopted;
     GQueue prompt, graced; /* Of struct chore, each in the order that they are due. */
+    size_t in_hand;        /* Chores that have left the queues and are not done. */
     uint64_t sweep_due_ms, swept_up_to;
 };
 
@@ -198,7 +199,7 @@ static void sweep(struct reaper *reaper, struct call *call)
     reaper->sweep_due_ms = host_now_ms(fs->host) + pause_ms;
 }
 
-static bool step(void *context, struct call *call)
+static void step(void *context, struct call *call)
 {
     struct reaper *reaper = context;
     struct fs *fs = reaper->fs;
@@ -206,11 +207,12 @@ static bool step(void *context, struct call *call)
     uint64_t now_ms = host_now_ms(fs->host);
     size_t count = take_due(&reaper->graced, now_ms, chores, CHORES_AT_ONCE / 2);
     count += take_due(&reaper->prompt, now_ms, chores + count, CHORES_AT_ONCE - count);
+    reaper->in_hand = count;
     prefetch(fs, chores, count, CHORE_INSPECT, 0);
     prefetch(fs, chores, count, CHORE_REAP, TABLE_PREFETCH_EXCLUSIVE);
-    size_t done = 0;
-    while (done < count && !call->interrupted && do_chore(reaper, call, &chores[done]))
-        done++;
+    for (size_t i = 0; i < count && !call->interrupted && do_chore(reaper, call, &chores[i]); i++)
+        worker_note_progress(&reaper->worker);
+    reaper->in_hand = 0;
     if (count == 0 && now_ms >= reaper->sweep_due_ms)
         sweep(reaper, call);
 
@@ -218,7 +220,6 @@ static bool step(void *context, struct call *call)
     uint64_t due_ms = next ? MIN(next->due_ms, reaper->sweep_due_ms) : reaper->sweep_due_ms;
     now_ms = host_now_ms(fs->host);
     worker_wake(&reaper->worker, due_ms > now_ms ? due_ms - now_ms : 0);
-    return done > 0;
 }
 
 /* ---- The interface ---- */
@@ -248,13 +249,13 @@ void reaper_free(struct reaper *reaper)
 static bool has_chores(void *context)
 {
     const struct reaper *reaper = context;
-    return reaper->prompt.length + reaper->graced.length > 0;
+    return reaper->prompt.length + reaper->graced.length + reaper->in_hand > 0;
 }
 
 int reaper_drain(struct reaper *reaper, struct call *call)
 {
     host_lock(reaper->fs->host);
-    int rc = worker_drain(&reaper->worker, call, has_chores);
+    int rc = worker_drain(&reaper->worker, call, has_chores, STALL_BRIEF_MS);
     host_unlock(reaper->fs->host);
     return rc;
 }

@@ -15,7 +15,8 @@ enum { REAP_GRACE_MS = 2000, SWEEP_FIRST_MS = 5000, SWEEP_EVERY_MS = 30000 };
 
 struct reaper *reaper_new(struct fs *fs);
 void reaper_free(struct reaper *reaper);
-/* Waits until all that this mount could reap now has been tried. */
+/* Waits until all that this mount could reap now has been tried. ETIMEDOUT soon if the cluster is out of
+ * reach. */
 int reaper_drain(struct reaper *reaper, struct call *call);
 
 /* This mount unlinked the inode, and refers to it until reaper_forget. */

@@ -8,7 +8,13 @@
 #include "fs/calls.h"
 #include "fs/worker.h"
 
-enum { RETRY_MS = 2000, NAME_TRIES_MAX = 1000, NAME_PAGES_MAX = 64, STEM_MAX = 200 };
+enum {
+    INCIDENT_GAP_MS = 5000, /* Refusals that come closer together than this share their files. */
+    RETRY_MS = 2000,
+    NAME_TRIES_MAX = 1000,
+    NAME_PAGES_MAX = 64,
+    STEM_MAX = 200,
+};
 
 /* A note never leaves this process. After its pieces come the bytes of those that are small blocks, in order.
  * A creation has no pieces, and then its name follows, with the NUL. */
@@ -27,12 +33,13 @@ struct refuge {
 struct rescuer {
     struct fs *fs;
     struct worker worker;
-    bool woken;
+    bool woken, busy;
     uint64_t saved;
     struct error failure;
     /* Only the worker uses these. */
     GQueue notes; /* Of GBytes. */
     GHashTable *refuges;
+    uint64_t stepped_ms;
 };
 
 /* ---- Notes ---- */
@@ -226,20 +233,25 @@ static int save_next(struct rescuer *rescuer, struct call *call)
     int rc = save_note(rescuer, call, g_bytes_get_data(g_queue_peek_head(&rescuer->notes), NULL));
     if (rc == 0)
         g_bytes_unref(g_queue_pop_head(&rescuer->notes));
-    if (rescuer->notes.length == 0)
-        g_hash_table_remove_all(rescuer->refuges);
+
     return rc;
 }
 
-static bool step(void *context, struct call *call)
+static void step(void *context, struct call *call)
 {
     struct rescuer *rescuer = context;
     rescuer->woken = false;
+    rescuer->busy = true;
+    if (rescuer->notes.length == 0 && host_now_ms(rescuer->fs->host) - rescuer->stepped_ms > INCIDENT_GAP_MS)
+        g_hash_table_remove_all(rescuer->refuges);
     host_unlock(rescuer->fs->host);
     int rc = save_next(rescuer, call);
     host_lock(rescuer->fs->host);
+    rescuer->busy = false;
+    rescuer->stepped_ms = host_now_ms(rescuer->fs->host);
 
     if (rc == 0) {
+        worker_note_progress(&rescuer->worker);
         rescuer->saved++;
         rescuer->failure.code = 0;
     } else {
@@ -253,7 +265,6 @@ static bool step(void *context, struct call *call)
         rescuer->woken = true;
         worker_wake(&rescuer->worker, rc == 0 ? 0 : RETRY_MS);
     }
-    return rc == 0;
 }
 
 /* ---- The interface ---- */
@@ -287,7 +298,7 @@ void rescuer_wake(struct rescuer *rescuer)
 static bool is_saving(void *context)
 {
     const struct rescuer *rescuer = context;
-    return rescuer->woken && rescuer->failure.code == 0;
+    return rescuer->busy || (rescuer->woken && rescuer->failure.code == 0);
 }
 
 int rescuer_drain(struct rescuer *rescuer, struct call *call, uint64_t *saved)
@@ -298,7 +309,7 @@ int rescuer_drain(struct rescuer *rescuer, struct call *call, uint64_t *saved)
         rescuer->failure.code = 0;
         rescuer_wake(rescuer);
     }
-    int rc = worker_drain(&rescuer->worker, call, is_saving);
+    int rc = worker_drain(&rescuer->worker, call, is_saving, STALL_LONG_MS);
     if (rc == 0 && rescuer->failure.code != 0) {
         call->error = rescuer->failure;
         rc = call->error.code;

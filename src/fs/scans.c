@@ -10,12 +10,15 @@ enum {
     IDLE_MS = 10000,       /* After this long, further calls are a new scan. */
 };
 
+/* Reads and removals follow lookups. They start at other calls than those do, because the table ignores a
+ * prefetch of what it is already fetching. */
 static const struct {
     unsigned calls_to_start, ahead_max, flags;
+    size_t per_request; /* So that the reply is not cut short. */
 } KINDS[SCAN_KINDS] = {
-    [SCAN_LOOKUP] = {3, 16 * WINDOW, 0},
-    [SCAN_READ] = {3, 4 * WINDOW, TABLE_PREFETCH_HEAVY},
-    [SCAN_REMOVE] = {2, 16 * WINDOW, TABLE_PREFETCH_EXCLUSIVE},
+    [SCAN_LOOKUP] = {3, 16 * WINDOW, 0, WINDOW},
+    [SCAN_READ] = {4, 4 * WINDOW, TABLE_PREFETCH_HEAVY, WINDOW / 4},
+    [SCAN_REMOVE] = {2, 16 * WINDOW, TABLE_PREFETCH_EXCLUSIVE, WINDOW},
 };
 
 struct scan {
@@ -83,8 +86,9 @@ static void prefetch_window(struct fs *fs, enum scan_kind kind, struct window *w
             inodes[count++] = listed->attributes.inode;
         window->cursor = listed->cursor;
     }
-    if (count > 0)
-        table_prefetch(fs->options.table, inodes, count, KINDS[kind].flags);
+    for (size_t done = 0; done < count; done += KINDS[kind].per_request)
+        table_prefetch(fs->options.table, inodes + done, MIN(count - done, KINDS[kind].per_request),
+                       KINDS[kind].flags);
 }
 
 void scans_notice(struct fs *fs, struct call *call, enum scan_kind kind, struct place place, uint64_t child)

@@ -149,3 +149,8 @@ struct block_id volume_new_id(struct fs *fs)
     put_be64(id.bytes + 8, fs->ids_made++);
     return id;
 }
+
+bool volume_made_id(const struct fs *fs, const struct block_id *id)
+{
+    return get_be64(id->bytes) == fs->mount_id;
+}

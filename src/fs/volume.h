@@ -40,6 +40,7 @@ int volume_take_serial(struct fs *fs, struct call *call, uint64_t *serial);
 uint64_t volume_place_inode(const struct fs *fs, uint64_t serial, uint64_t parent, uint32_t mode);
 /* A new name for a small block or a tree node. */
 struct block_id volume_new_id(struct fs *fs);
+bool volume_made_id(const struct fs *fs, const struct block_id *id);
 
 /* The only record of OBJECT_SERIALS or OBJECT_MOVES. */
 int volume_load_counter(struct operation *operation, uint64_t object, uint64_t *value);

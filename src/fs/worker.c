@@ -15,9 +15,7 @@ static void run(void *context)
         worker->due_ms = UINT64_MAX;
         worker->call.waiting_since_ms = 0;
         worker->call.error.code = 0;
-        worker->busy = true;
-        worker->steps_done += worker->step(worker->context, &worker->call);
-        worker->busy = false;
+        worker->step(worker->context, &worker->call);
         condition_wake_all(worker->host, &worker->stepped);
     }
     host_unlock(worker->host);
@@ -48,14 +46,21 @@ void worker_wake(struct worker *worker, uint64_t delay_ms)
     }
 }
 
-int worker_drain(struct worker *worker, struct call *call, bool (*pending)(void *context))
+void worker_note_progress(struct worker *worker)
+{
+    worker->progress++;
+}
+
+int worker_drain(struct worker *worker, struct call *call, bool (*pending)(void *context), uint64_t stall_ms)
 {
     int rc = 0;
-    while (rc == 0 && (worker->busy || pending(worker->context))) {
-        uint64_t steps_done = worker->steps_done;
-        rc = condition_wait_call(worker->host, &worker->stepped, call, WORKER_STALL_MS);
-        if (worker->steps_done != steps_done && !call->interrupted)
+    call->waiting_since_ms = 0;
+    while (rc == 0 && pending(worker->context)) {
+        uint64_t progress = worker->progress;
+        rc = condition_wait_call(worker->host, &worker->stepped, call, stall_ms);
+        if (worker->progress != progress && !call->interrupted)
             call->waiting_since_ms = 0;
     }
+    call->waiting_since_ms = 0;
     return rc;
 }

@@ -2,12 +2,13 @@
 #pragma once
 #include "net/host.h"
 
-/* How long worker_drain waits for work that is not getting anywhere. */
-enum { WORKER_STALL_MS = 60000 };
+/* How long a call waits for work that is getting nowhere: longer than a failover, for work that would be
+ * made up for if it were left undone, and much longer for the rest. */
+enum { STALL_BRIEF_MS = 6000, STALL_LONG_MS = 60000 };
 
 /* Starts and ends with the host's lock held, and gives it up around whatever blocks. It calls worker_wake if
- * there is more to do, and returns whether it got anything done. */
-typedef bool worker_step(void *context, struct call *call);
+ * there is more to do. */
+typedef void worker_step(void *context, struct call *call);
 
 /* All private. */
 struct worker {
@@ -17,8 +18,8 @@ struct worker {
     void *context;
     struct call call;
     struct condition woken, stepped;
-    uint64_t due_ms, steps_done;
-    bool busy, stopping;
+    uint64_t due_ms, progress;
+    bool stopping;
 };
 
 /* Without the lock. Stopping interrupts the step in progress and waits for it. */
@@ -27,5 +28,8 @@ void worker_stop(struct worker *worker);
 
 /* With the lock: a step will start within the delay, or when the present one has ended. */
 void worker_wake(struct worker *worker, uint64_t delay_ms);
-/* With the lock: waits until no step is running and `pending` is false of the worker's context. */
-int worker_drain(struct worker *worker, struct call *call, bool (*pending)(void *context));
+/* With the lock: a piece of work has been done. */
+void worker_note_progress(struct worker *worker);
+/* With the lock: waits until `pending` is false of the worker's context. ETIMEDOUT after `stall_ms` without
+ * progress. */
+int worker_drain(struct worker *worker, struct call *call, bool (*pending)(void *context), uint64_t stall_ms);

@@ -129,7 +129,7 @@ static int join(struct writer *writer, struct content *content, uint64_t offset,
     struct slice data = slice_of(writer->data.data, MIN(writer->data.size, block_size - before->size));
     if (before->kind == EXTENT_SMALL) {
         /* A block that another client wrote is not buffered here, so do not fetch it to find out. */
-        bool ours = get_be64(before->id.bytes) == content->operation->fs->mount_id;
+        bool ours = volume_made_id(content->operation->fs, &before->id);
         bool may_be_buffered = ours && content->operation->fs->options.write_mode != WRITE_MODE_SYNC;
         return may_be_buffered ? join_small(writer, content, before, data, joined) : 0;
     }
