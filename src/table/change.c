@@ -20,7 +20,7 @@ struct part {
 
 struct change {
     struct table *table;
-    uint64_t number;
+    uint64_t number, started_ms;
     GPtrArray *parts;
     struct part *intent;
     enum { MARKING, COMMITTING, RESOLVING } phase;
@@ -163,6 +163,7 @@ static void send_part(struct part *part, Disk__Resolve *resolve)
                part->partition, on_part_answered, part);
     const struct lease *lease = g_hash_table_lookup(table->leases, &part->partition);
     part->route.request.tenure = lease ? lease->tenure : 0;
+    part->route.since_ms = change->started_ms;
     part->route.request.needs_space = change->needs_space;
     part->route.bulk = g_byte_array_free_to_bytes(packed);
     change->unanswered++;
@@ -264,6 +265,7 @@ void change_start(struct table *table, const struct edit *edit, bool needs_space
     *change = (struct change){
         .table = table,
         .number = ++table->last_change,
+        .started_ms = host_now_ms(table->host),
         .parts = g_ptr_array_new_with_free_func(part_free),
         .needs_space = needs_space,
         .done = done,

@@ -22,6 +22,7 @@ struct lease {
     uint64_t tenure;
     uint64_t term, home, serial; /* The newest home heard of, and the last of its grants. */
     uint64_t valid_until_ms;
+    uint64_t buffered; /* The sequence of the last buffered edit that touches the partition. */
     bool enrolled, must_reclaim, must_pin_again;
     struct route route;
     Wire__Renew renew;
@@ -98,6 +99,8 @@ struct write_back {
     bool under_way; /* They have left, rather than waiting for their blocks. */
     uint64_t bytes;
     uint64_t buffered, settled, wanted; /* Sequences: the last made, the last durable or refused, awaited. */
+    uint64_t unbacked;                  /* Edits up to this one may have lost their tokens. */
+    uint64_t backed_until_ms;           /* No lease that the edits rest on runs out before this. */
     struct timer timer;
     GPtrArray *refused_notes;
     GHashTable *refused_objects; /* Ids that table_sync has yet to report. */
@@ -172,6 +175,7 @@ void cache_trim(struct table *table);
 /* Whether the token is at least of that level, and its lease is running. */
 bool token_allows(const struct object *object, enum token_level level);
 void token_take(struct table *table, struct object *object, const Wire__ObjectState *grant);
+/* The caller has seen that the lease is running, and that no recall is. */
 void token_take_for_creation(struct table *table, struct object *object);
 void token_touch(struct table *table, struct object *object);
 /* Starts giving up all but `keep`; it is released once nothing is buffered or cached above. */
@@ -249,6 +253,9 @@ Disk__Progress change_progress(const struct table *table, uint64_t partition, ui
 
 void write_back_init(struct write_back *write_back);
 void write_back_fini(struct table *table);
+/* False while a queued edit may have lost its tokens. It would have to recall them from others, so nothing
+ * that others could recall from us may queue behind it: two clients would wait for each other for ever. */
+bool write_back_is_open(struct table *table);
 /* Takes a reference to the edit, whose objects are all under exclusive tokens. */
 void write_back_add(struct table *table, struct edit *edit);
 /* Sends the edits up to that sequence without further delay. */

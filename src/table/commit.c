@@ -44,10 +44,16 @@ static bool is_pinned_here(const struct edit *edit)
     return false;
 }
 
-static void take_tokens_of_creations(struct table *table, const struct edit *edit)
+static bool may_take_token_for_creation(const struct object *object)
+{
+    return object->lease && !object->recalling && token_allows(object, TOKEN_NONE);
+}
+
+/* `checked` says that each has just passed the test above, which the clock could now fail. */
+static void take_tokens_of_creations(struct table *table, const struct edit *edit, bool checked)
 {
     TREE_FOR_EACH (struct step *, step, edit->steps) {
-        if (!step->created)
+        if (!step->created || !(checked || may_take_token_for_creation(step->object)))
             continue;
         token_take_for_creation(table, step->object);
         step->seen = true;
@@ -200,7 +206,7 @@ static int write_through(struct transaction *transaction)
         return TRANSACTION_AGAIN;
     if (is_pinned_here(edit))
         return EBUSY;
-    take_tokens_of_creations(table, edit);
+    take_tokens_of_creations(table, edit, false);
     set_writing(table, edit, true);
     rc = wait_for_buffered_edits(transaction);
     if (rc != 0) {
@@ -237,9 +243,10 @@ int commit_transaction(struct transaction *transaction)
         return EBUSY;
     stamp_versions(table, edit);
     if (!table->options.write_back || (transaction->flags & TRANSACTION_THROUGH) ||
-        standing != STANDING_CONFIRMED || !tokens_allow_buffering(edit) || !take_credit(transaction))
+        standing != STANDING_CONFIRMED || !tokens_allow_buffering(edit) || !write_back_is_open(table) ||
+        !take_credit(transaction))
         return write_through(transaction);
-    take_tokens_of_creations(table, edit);
+    take_tokens_of_creations(table, edit, true);
     write_back_add(table, edit);
     return 0;
 }

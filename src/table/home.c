@@ -76,7 +76,8 @@ enum visit_state home_answer_status(struct home *home, const struct visit *visit
 
 enum visit_state home_propose(struct home *home, struct visit *visit, GBytes *packed)
 {
-    if (!group_propose(home->group, packed, visit))
+    /* What was read from damaged records may have led to this. */
+    if (home->replica->records.damaged || !group_propose(home->group, packed, visit))
         return home_answer_status(home, visit, WIRE__HOME_STATUS__HOME_STATUS_RETRY);
     g_queue_push_tail_link(&home->proposed, &visit->link);
     return VISIT_PROPOSED;
@@ -342,6 +343,8 @@ struct homes *homes_new(const struct table_server_options *options, struct table
     *homes = (struct homes){.options = *options, .server = server};
     if (options->tokens_max == 0)
         homes->options.tokens_max = TOKENS_DEFAULT;
+    if (options->session_kept_ms == 0)
+        homes->options.session_kept_ms = SESSION_KEPT_MS;
     set_handlers(options->host, homes);
     return homes;
 }

@@ -103,7 +103,8 @@ static enum visit_state admit_batch(struct home *home, struct visit *visit)
         return answer_outcome(home, visit, outcome);
     if (join_proposal(home, visit))
         return VISIT_ANSWERED;
-    if (session.latest == 0 && visit->request->age_ms > SESSION_KEPT_MS / 2)
+    /* The session that knew its outcome may have been dropped, and another begun. */
+    if (visit->request->age_ms > home->homes->options.session_kept_ms / 2)
         return refuse(home, visit, DISK__OUTCOME__OUTCOME_FORGOTTEN);
     if (home->unreclaimed > 0)
         return VISIT_WAITS;

@@ -254,7 +254,7 @@ static void drop_old_sessions(struct tidy *tidy)
     struct home *home = tidy->home;
     uint64_t now_ms = host_now_ms(home->host);
     if (now_ms >= tidy->sessions_due_ms) {
-        tidy->sessions_due_ms = now_ms + SESSION_KEPT_MS;
+        tidy->sessions_due_ms = now_ms + home->homes->options.session_kept_ms;
         g_hash_table_foreach_remove(tidy->idle_sessions, forget_session, home);
         ledger_scan(&home->replica->records, LEDGER_SESSION, (struct slice){0}, note_idle_session, tidy);
     }

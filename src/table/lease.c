@@ -49,6 +49,7 @@ static void start_new_tenure(struct lease *lease)
     log_warning("this client's lease at partition %016" PRIx64 " ran out; its tokens there are lost",
                 lease->partition);
     table->counters.leases_lost++;
+    table->write_back.unbacked = MAX(table->write_back.unbacked, lease->buffered);
     lease->tenure++;
     lease->valid_until_ms = 0;
     lease->enrolled = false;

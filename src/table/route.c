@@ -15,6 +15,7 @@ void route_init(struct route *route, struct host *host, struct group_map *map, u
                 uint64_t partition, route_done *done, void *context)
 {
     *route = (struct route){.host = host, .map = map, .kind = kind, .done = done, .context = context};
+    route->since_ms = host_now_ms(host);
     wire__home_request__init(&route->request);
     route->request.partition = partition;
 }
@@ -105,7 +106,7 @@ static void send_attempt(void *context)
         return;
     }
     route->sent_ms = host_now_ms(route->host);
-    route->request.age_ms = route->sent_ms - route->started_ms;
+    route->request.age_ms = route->sent_ms - route->since_ms;
     /* A large batch on a slow link gets longer with each silence. */
     uint64_t transfer_ms = slice_of_bytes(route->bulk).size / 2048 * (1 + MIN(route->silences, 16));
     struct request request = {
@@ -122,7 +123,6 @@ static void send_attempt(void *context)
 
 void route_start(struct route *route)
 {
-    route->started_ms = host_now_ms(route->host);
     route->attempts = route->silences = 0;
     send_attempt(route);
 }

@@ -21,10 +21,12 @@ struct route {
     route_done *done;
     void *context;
 
+    uint64_t since_ms; /* The request's age counts from here; from route_init, unless it is changed. */
+
     uint64_t sent_ms; /* Of the attempt that was answered. */
 
     /* Private. */
-    uint64_t started_ms, target, target_term, pending, suspect, suspect_until_ms;
+    uint64_t target, target_term, pending, suspect, suspect_until_ms;
     unsigned attempts, silences;
     struct timer timer;
 };

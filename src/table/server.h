@@ -18,6 +18,7 @@ struct table_server_options {
     void *context;
     /* Limits; 0 picks the default. */
     unsigned log_entries_kept, tokens_max;
+    uint64_t session_kept_ms; /* The same on every node; see table/session.h. */
 };
 
 /* The parts are the server's, and are there to be used. */

@@ -43,8 +43,6 @@ void token_take(struct table *table, struct object *object, const Wire__ObjectSt
 
 void token_take_for_creation(struct table *table, struct object *object)
 {
-    if (!object->lease || !lease_is_running(object->lease) || object->recalling)
-        return;
     cache_clear(table, object);
     token_take(table, object, &(Wire__ObjectState){.granted = WIRE__TOKEN_LEVEL__TOKEN_EXCLUSIVE});
     object->all_light = object->all_heavy = true;
@@ -88,7 +86,7 @@ static void release(struct table *table, struct object *object)
     /* The release covers every grant heard of so far, and so may cover one that is still on its way. */
     object_new_era(table, object);
     set_level(table, object, level);
-    object->recalling = object->tainted = false;
+    object->recalling = false;
     g_array_append_val(object->lease->released, object->id);
     g_byte_array_append(object->lease->released_levels, &object->level, 1);
 }
@@ -98,6 +96,10 @@ void tokens_finish_recalls(struct table *table)
     g_autoptr(GPtrArray) leases = NULL;
     for (unsigned left = table->recalls.length; left > 0; left--) {
         struct object *object = g_queue_pop_head(&table->recalls);
+        if (object->tainted && !object_is_dirty(table, object)) {
+            cache_clear(table, object);
+            object->tainted = false;
+        }
         if (object->forgetting || object_is_dirty(table, object)) {
             g_queue_push_tail(&table->recalls, object);
             continue;

@@ -18,7 +18,11 @@ enum {
 
 static enum token_level level_wanted(const struct transaction *transaction)
 {
-    if (!transaction->table->options.use_tokens || (transaction->flags & TRANSACTION_THROUGH))
+    if (!transaction->table->options.use_tokens)
+        return TOKEN_NONE;
+    if (transaction->conflicts >= CONFLICTS_BEFORE_HOLD)
+        return TOKEN_EXCLUSIVE;
+    if (transaction->flags & TRANSACTION_THROUGH)
         return TOKEN_NONE;
     return transaction->flags & TRANSACTION_WRITE ? TOKEN_EXCLUSIVE : TOKEN_SHARED;
 }

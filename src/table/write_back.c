@@ -95,7 +95,10 @@ static void on_run_decided(void *context, Disk__Outcome outcome)
     struct write_back *write_back = &table->write_back;
     if (outcome == DISK__OUTCOME__OUTCOME_PENDING)
         return;
-    bool put_off = outcome == DISK__OUTCOME__OUTCOME_BLOCKED || outcome == DISK__OUTCOME__OUTCOME_ABORTED;
+    /* A run that is too old to be remembered is sent anew, and its conditions decide. */
+    bool put_off = outcome != DISK__OUTCOME__OUTCOME_DONE && outcome != DISK__OUTCOME__OUTCOME_CONFLICT &&
+                   outcome != DISK__OUTCOME__OUTCOME_IN_USE &&
+                   group_map_table(table->options.map, table->options.id);
     if (!put_off)
         settle_run(table, outcome);
     write_back->sending = 0;
@@ -171,13 +174,33 @@ void write_back_continue(void *context)
         send_run(table);
 }
 
+static void note_lease(void *key G_GNUC_UNUSED, void *value, void *context)
+{
+    const struct lease *lease = value;
+    struct write_back *write_back = context;
+    if (lease->buffered > write_back->settled)
+        write_back->backed_until_ms = MIN(write_back->backed_until_ms, lease->valid_until_ms);
+}
+
+bool write_back_is_open(struct table *table)
+{
+    struct write_back *write_back = &table->write_back;
+    uint64_t now_ms = host_now_ms(table->host);
+    if (now_ms >= write_back->backed_until_ms) {
+        write_back->backed_until_ms = UINT64_MAX;
+        g_hash_table_foreach(table->leases, note_lease, write_back);
+    }
+    return now_ms < write_back->backed_until_ms && write_back->unbacked <= write_back->settled;
+}
+
 void write_back_add(struct table *table, struct edit *edit)
 {
     struct write_back *write_back = &table->write_back;
     edit->sequence = ++write_back->buffered;
     edit->made_ms = host_now_ms(table->host);
     TREE_FOR_EACH (const struct step *, step, edit->steps) {
-        step->object->buffered = edit->sequence;
+        step->object->buffered = step->object->lease->buffered = edit->sequence;
+        note_lease(NULL, step->object->lease, write_back);
         cache_write(table, step, edit->sequence);
     }
     for (guint i = 0; edit->drafts && i < edit->drafts->len; i++)

@@ -65,6 +65,7 @@ void sim_node_start(struct sim_cluster *cluster, struct sim_node *node)
         .broken = on_broken,
         .log_entries_kept = cluster->options.log_entries_kept,
         .tokens_max = cluster->options.tokens_max,
+        .session_kept_ms = cluster->options.session_kept_ms,
     };
     struct error error;
     host_lock(node->host);

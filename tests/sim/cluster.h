@@ -28,6 +28,7 @@ struct sim_cluster_options {
     struct table_shape shape; /* Zeroes give 4 partitions of records, 2 of blocks, 3 copies and 128 KiB. */
     uint64_t capacity_bytes;
     unsigned log_entries_kept, tokens_max;
+    uint64_t session_kept_ms;
 };
 
 struct sim_cluster {

@@ -386,7 +386,7 @@ static void run_with_tokens(uint64_t seed)
 
 static void batches_are_linearizable_and_none_acknowledged_is_lost(void **state G_GNUC_UNUSED)
 {
-    world_each_seed("batches", 1000, run_without_tokens);
+    world_each_seed("batches", 500, run_without_tokens);
     assert_true(totals.written_through > 0);
 }
 

@@ -189,6 +189,44 @@ static void an_expired_client_loses_only_what_another_has_changed(uint64_t seed)
     sim_cluster_free(cluster);
 }
 
+struct errand {
+    struct sim_client *client;
+    uint64_t object;
+};
+
+static void run_errand(void *context)
+{
+    const struct errand *errand = context;
+    CHECK(add_to(errand->client, errand->object) == 0);
+}
+
+static void cut_from_home(struct sim_cluster *cluster, struct sim_client *client, uint64_t object)
+{
+    struct sim_node *home = sim_home_of(cluster, partition_of(cluster, object));
+    world_cut(cluster->world, host_id(client->host), home->member.node, true);
+}
+
+static void two_clients_that_took_each_others_expired_tokens_do_not_deadlock(uint64_t seed)
+{
+    struct sim_cluster *cluster = start(seed, 0);
+    struct sim_client *first = open_client(cluster, caching);
+    struct sim_client *second = open_client(cluster, caching);
+    uint64_t middle = object_id(0x400000, 3);
+    CHECK(add_to(first, NEAR) == 0 && add_to(second, middle) == 0);
+    cut_from_home(cluster, first, NEAR);
+    cut_from_home(cluster, second, middle);
+    struct errand errands[] = {{first, middle}, {second, NEAR}};
+    struct task *tasks[] = {host_spawn(first->host, run_errand, &errands[0]),
+                            host_spawn(second->host, run_errand, &errands[1])};
+    host_join(first->host, tasks[0]);
+    host_join(second->host, tasks[1]);
+    sim_cluster_heal(cluster);
+    sync_all(first);
+    sync_all(second);
+    CHECK(count_of(first, NEAR) == 1 && count_of(second, middle) == 1);
+    sim_cluster_free(cluster);
+}
+
 static bool has_a_mark(void *context)
 {
     const struct partition *partition = context;
@@ -207,6 +245,23 @@ static void a_change_whose_client_dies_midway_is_made_whole_or_not_at_all(uint64
     struct sim_client *reader = open_client(cluster, caching);
     CHECK(count_of(reader, FAR) == count_of(reader, NEAR));
     CHECK(!has_a_mark(state_on(sim_home_of(cluster, marked), marked)));
+    sim_cluster_free(cluster);
+}
+
+static void a_change_whose_client_outsleeps_its_session_is_made_once_and_whole(uint64_t seed)
+{
+    struct sim_cluster *cluster =
+        sim_cluster_new(seed, &(struct sim_cluster_options){.nodes = 3, .session_kept_ms = 30000});
+    struct sim_client *client = open_client(cluster, caching);
+    uint64_t marked = partition_of(cluster, FAR);
+    CHECK(add(client, (struct change){.objects = {NEAR, FAR}}) == 0);
+    CHECK(world_run_until(cluster->world, has_a_mark, state_on(sim_home_of(cluster, marked), marked), 2000));
+    world_pause_host(cluster->world, client->host, true);
+    world_run_for(cluster->world, 100000);
+    world_pause_host(cluster->world, client->host, false);
+    sync_all(client);
+    struct sim_client *reader = open_client(cluster, caching);
+    CHECK(count_of(reader, NEAR) == 1 && count_of(reader, FAR) == 1);
     sim_cluster_free(cluster);
 }
 
@@ -331,6 +386,8 @@ int main(void)
         SCENARIO(writes_resume_within_three_seconds_of_losing_the_home_and_tokens_survive, 40),
         SCENARIO(an_expired_client_loses_only_what_another_has_changed, 5),
         SCENARIO(a_change_whose_client_dies_midway_is_made_whole_or_not_at_all, 24),
+        SCENARIO(two_clients_that_took_each_others_expired_tokens_do_not_deadlock, 3),
+        SCENARIO(a_change_whose_client_outsleeps_its_session_is_made_once_and_whole, 3),
         SCENARIO(a_pin_holds_through_recalls_failovers_and_a_lost_lease, 5),
         SCENARIO(tokens_cache_and_dirty_memory_stay_within_their_limits, 4),
         SCENARIO(a_damaged_record_is_read_from_another_member_and_mended, 24),
