@@ -33,7 +33,7 @@ static int fetch_settings(const struct cli *cli, struct settings *settings)
 
 static struct unit_text value_text(const struct setting *setting, const struct settings *settings)
 {
-    return duration_format(setting_get(setting, settings));
+    return setting_format(setting, setting_get(setting, settings));
 }
 
 static int run_list(struct cli *cli)
@@ -88,7 +88,7 @@ static int run_set(struct cli *cli)
     int status = find_setting(cli, &assignment.setting);
     if (status != EXIT_DONE)
         return status;
-    if (duration_parse(cli->arguments[1], &assignment.value, &error) != 0 ||
+    if (setting_parse(assignment.setting, cli->arguments[1], &assignment.value, &error) != 0 ||
         setting_set(assignment.setting, &SETTINGS_DEFAULT, assignment.value, &error) != 0)
         return cli_usage(cli, "%s", error.text);
     struct client *client;
