@@ -13,8 +13,18 @@
 #include "cli/mount_control.h"
 #include "cli/mount_daemon.h"
 #include "fs/fs.h"
+#include "layer/data_cache.h"
+#include "layer/metadata_cache.h"
 
 enum { STATS_WAIT_MS = 10000 };
+
+/* --cache is shared out in these proportions, which are also the default in MiB. */
+enum {
+    SHARE_RECORDS = 64,
+    SHARE_METADATA = 32,
+    SHARE_DATA = 48,
+    SHARES = SHARE_RECORDS + SHARE_METADATA + SHARE_DATA,
+};
 
 struct mount {
     /* From the command line. */
@@ -29,10 +39,16 @@ struct mount {
     GArray *inherited; /* Descriptors (int) that are not ours. */
     struct client *client;
     struct table *table;
-    struct layer *layer;
+    struct layer *layer; /* The top of the stack. */
+    struct layer *metadata_cache, *data_cache;
 };
 
 /* ---- The stack ---- */
+
+static uint64_t cache_share(const struct mount *mount, unsigned share)
+{
+    return share * (mount->cache_bytes ? MAX(mount->cache_bytes / SHARES, 1) : 1 << 20);
+}
 
 static int open_stack(struct mount *mount, struct error *error)
 {
@@ -42,7 +58,7 @@ static int open_stack(struct mount *mount, struct error *error)
         .settings = client_settings(mount->client),
         .use_tokens = true,
         .write_back = mount->write_mode != WRITE_MODE_SYNC,
-        .cache_bytes = mount->cache_bytes,
+        .cache_bytes = cache_share(mount, SHARE_RECORDS),
     };
     if (client_find_volume(mount->client, mount->volume, &table.id, error) != 0)
         return error->code;
@@ -55,6 +71,11 @@ static int open_stack(struct mount *mount, struct error *error)
     if (code != 0)
         return error_set(error, code, "cannot open the volume %s: %s", mount->volume,
                          call.error.code != 0 ? call.error.text : g_strerror(code));
+
+    struct cache_options data = {.bytes_max = cache_share(mount, SHARE_DATA)};
+    struct cache_options metadata = {.bytes_max = cache_share(mount, SHARE_METADATA)};
+    mount->layer = mount->data_cache = data_cache_new(mount->layer, &data, 0);
+    mount->layer = mount->metadata_cache = metadata_cache_new(mount->layer, &metadata);
     return 0;
 }
 
@@ -134,6 +155,8 @@ static int serve(const struct mount *mount, int log, struct mount_daemon **daemo
     struct mount_daemon_options options = {
         .layer = mount->layer,
         .table = mount->table,
+        .metadata_cache = mount->metadata_cache,
+        .data_cache = mount->data_cache,
         .volume = mount->volume,
         .mount_point = mount->point.path,
         .mount_options = mount_options,
@@ -252,7 +275,8 @@ static int run(struct cli *cli)
         {"write", 0, 0, G_OPTION_ARG_FILENAME, &mount.write, "When changes become durable (default: back)",
          "back|close|sync"},
         {"via", 0, 0, G_OPTION_ARG_FILENAME, &mount.via, "The first node to ask", "HOST:PORT"},
-        {"cache", 0, 0, G_OPTION_ARG_FILENAME, &mount.cache, "Memory for the mount's own cache", "SIZE"},
+        {"cache", 0, 0, G_OPTION_ARG_FILENAME, &mount.cache,
+         "Memory for the mount's own caches (default: 144MiB)", "SIZE"},
         {"log", 0, 0, G_OPTION_ARG_FILENAME, &mount.log_path, "Log to this file instead of the system's log",
          "FILE"},
         {"options", 'o', 0, G_OPTION_ARG_FILENAME_ARRAY, &mount.options,

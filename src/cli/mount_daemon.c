@@ -12,6 +12,7 @@
 
 #include "base/log.h"
 #include "cli/mount_control.h"
+#include "layer/cache.h"
 
 enum { CALLERS_MAX = 32 };
 
@@ -162,11 +163,21 @@ static json_t *table_counters_json(struct table *table)
     return object;
 }
 
+static json_t *cache_counters_json(struct layer *cache)
+{
+    struct cache_counters counters;
+    cache_get_counters(cache, &counters);
+    return json_pack("{sIsIsI}", "hits", (json_int_t)counters.hits, "misses", (json_int_t)counters.misses,
+                     "bytes", (json_int_t)counters.bytes);
+}
+
 static json_t *stats_json(struct mount_daemon *daemon)
 {
     g_autofree char *volume = g_utf8_make_valid(daemon->options.volume, -1);
-    return json_pack("{sisssoso}", "pid", getpid(), "volume", volume, "table",
-                     table_counters_json(daemon->options.table), "fuse", front_counters(daemon->front));
+    return json_pack("{sisssosososo}", "pid", getpid(), "volume", volume, "table",
+                     table_counters_json(daemon->options.table), "metadata_cache",
+                     cache_counters_json(daemon->options.metadata_cache), "data_cache",
+                     cache_counters_json(daemon->options.data_cache), "fuse", front_counters(daemon->front));
 }
 
 static void obey_sync(struct caller *caller, bool force)

@@ -9,7 +9,8 @@
 
 struct mount_daemon_options {
     struct layer *layer;
-    struct table *table; /* For its counters. */
+    struct table *table; /* These three are for their counters. */
+    struct layer *metadata_cache, *data_cache;
     const char *volume, *mount_point, *mount_options;
 };
 
