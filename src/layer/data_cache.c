@@ -51,11 +51,13 @@ static bool make_room(struct data_cache *data, uint64_t now_ms)
 static void queue_chunk(struct data_cache *data, struct stream *stream, uint64_t index, uint64_t now_ms)
 {
     struct file *file = stream->file;
+    size_t size = MIN(data->chunk_size, file->attributes.size - index * data->chunk_size);
     struct chunk *chunk = g_new(struct chunk, 1);
     *chunk = (struct chunk){
         .index = index,
         .file = file,
-        .unread = MIN(data->chunk_size, file->attributes.size - index * data->chunk_size),
+        .size = size,
+        .unread = size,
         .used_ms = now_ms,
         .stream = stream,
         .link.data = chunk,
@@ -108,7 +110,7 @@ static void fetch(struct data_cache *data, struct chunk *chunk)
                         chunk->index * data->chunk_size, data->chunk_size, chunk->data, &got, &attributes);
 
     g_mutex_lock(&data->cache.lock);
-    if (chunk->file && (rc != 0 || got < chunk->unread))
+    if (chunk->file && (rc != 0 || got < chunk->size))
         data_discard_chunk(data, chunk);
     g_queue_unlink(&data->fetching, &chunk->link);
     stream->fetches--;
@@ -158,11 +160,11 @@ static enum presence find_chunks(struct data_cache *data, const struct file *fil
         if (!chunk || reading->count == READ_CHUNKS_MAX)
             return DATA_ABSENT;
         /* The threads may all be waiting for a dead node on behalf of other files. */
-        if (chunk->state == CHUNK_QUEUED) {
+        if (chunk->state == CHUNK_QUEUED && data->fetching.length == DATA_CACHE_THREADS) {
             data_discard_chunk(data, chunk);
             return DATA_ABSENT;
         }
-        if (chunk->state == CHUNK_FETCHING)
+        if (chunk->state != CHUNK_READY)
             presence = DATA_COMING;
         reading->chunks[reading->count++] = chunk;
     }
@@ -206,6 +208,28 @@ static int await_chunks(struct data_cache *data, struct call *call, const struct
     return rc;
 }
 
+static void note_read(struct data_cache *data, struct chunk *chunk, size_t size)
+{
+    chunk->used_ms = data->cache.now_ms();
+    chunk->unread -= MIN(chunk->unread, size);
+    if (chunk->unread == 0)
+        eviction_demote(&data->cache.eviction, &chunk->evictable);
+    else
+        eviction_touch(&data->cache.eviction, &chunk->evictable);
+}
+
+/* A read that goes down may lie partly in chunks, which must not go on waiting for it. */
+static void note_bypass(struct data_cache *data, const struct file *file, uint64_t offset, size_t size)
+{
+    for (uint64_t end = offset + size; offset < end;) {
+        size_t part = MIN(data->chunk_size - offset % data->chunk_size, end - offset);
+        struct chunk *chunk = data_find_chunk(file, offset / data->chunk_size);
+        if (chunk)
+            note_read(data, chunk, part);
+        offset += part;
+    }
+}
+
 /* Lets go of the lock while it copies. */
 static void copy_out(struct data_cache *data, const struct reading *reading, uint8_t *into)
 {
@@ -225,12 +249,7 @@ static void copy_out(struct data_cache *data, const struct reading *reading, uin
     for (size_t i = 0; i < count; i++) {
         struct chunk *chunk = reading->chunks[i];
         chunk->users--;
-        chunk->used_ms = data->cache.now_ms();
-        chunk->unread -= MIN(chunk->unread, sizes[i]);
-        if (chunk->unread == 0)
-            eviction_demote(&data->cache.eviction, &chunk->evictable);
-        else
-            eviction_touch(&data->cache.eviction, &chunk->evictable);
+        note_read(data, chunk, sizes[i]);
         data_free_chunk_if_unused(data, chunk);
     }
 }
@@ -255,6 +274,8 @@ static int read_file(struct layer *layer, struct call *call, struct handle *hand
         *got = reading.end - offset;
         copy_out(data, &reading, into);
         cache_check_recall(cache, began, attributes);
+    } else if (rc == 0) {
+        note_bypass(data, stream->file, offset, size);
     }
     cache->hits += present;
     cache->misses += !present;

@@ -30,7 +30,7 @@ struct chunk {
     enum { CHUNK_QUEUED, CHUNK_FETCHING, CHUNK_READY } state;
     unsigned users; /* They use `data` without the lock. */
     uint8_t *data;
-    size_t unread;
+    size_t size, unread;
     uint64_t used_ms;
 
     /* Until it is ready. */

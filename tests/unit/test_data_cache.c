@@ -244,6 +244,28 @@ static void many_readers_do_not_evict_each_others_chunks(void **state G_GNUC_UNU
                     READERS * SHARE * REQUEST + BYTES_MAX);
 }
 
+static void a_chunk_that_was_partly_bypassed_does_not_stay_awaited(void **state G_GNUC_UNUSED)
+{
+    fill_two_chunks();
+    /* The first read starts before the first chunk, so it goes down. The second takes the rest. */
+    uint8_t bytes[CHUNK];
+    struct handle *handle = open_file(cache, reader->inode);
+    for (size_t request = FIRST_AHEAD - 1; request < FIRST_AHEAD + 2; request += 2)
+        assert_int_equal(
+            ON(cache, read, handle, request * REQUEST, CHUNK, bytes, &(size_t){0}, &(struct attributes){0}),
+            0);
+    ON(cache, release, handle);
+
+    /* Of the next two chunks to be fetched, one takes its place. */
+    handle = open_file(cache, reader->inode);
+    toy_hold_reads(toy, true);
+    for (size_t request = 100; request < 100 + REQUESTS_TO_START; request++)
+        read_through(handle, request);
+    uint64_t held_bytes = counters().bytes;
+    ON(cache, release, handle);
+    assert_int_equal(held_bytes, 3 * CHUNK);
+}
+
 #define TEST(name) cmocka_unit_test_setup_teardown(name, set_up, tear_down)
 
 int main(void)
@@ -261,6 +283,7 @@ int main(void)
         TEST(nothing_is_read_ahead_in_a_file_that_may_not_be_cached),
         TEST(the_reads_of_a_handle_with_a_lock_all_go_down),
         TEST(release_ends_the_read_ahead_of_its_handle),
+        TEST(a_chunk_that_was_partly_bypassed_does_not_stay_awaited),
         TEST(many_readers_do_not_evict_each_others_chunks),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
