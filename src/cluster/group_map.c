@@ -35,7 +35,19 @@ void group_map_set_table(struct group_map *map, uint32_t table, const struct tab
 {
     struct known_table *known = g_new(struct known_table, 1);
     *known = (struct known_table){table, *shape};
+    const struct table_shape *before = group_map_table(map, table);
+    for (enum half half = HALF_RECORDS; before && half <= HALF_BLOCKS; half++)
+        known->shape.bits[half] = MAX(shape->bits[half], before->bits[half]);
     g_hash_table_replace(map->tables, &known->id, known);
+}
+
+void group_map_learn_bits(struct group_map *map, uint64_t partition)
+{
+    uint64_t table = partition_table(partition);
+    struct known_table *known = g_hash_table_lookup(map->tables, &table);
+    enum half half = partition_half(partition);
+    if (known)
+        known->shape.bits[half] = MAX(known->shape.bits[half], partition_bits(partition));
 }
 
 static gboolean belongs_to_table(gpointer group, gpointer value G_GNUC_UNUSED, gpointer table)
@@ -66,8 +78,13 @@ uint64_t group_map_locate(const struct group_map *map, uint32_t table, enum half
 const struct group_hint *group_map_get(const struct group_map *map, uint64_t group)
 {
     static const struct group_hint unknown;
-    const struct known_group *known = g_hash_table_lookup(map->groups, &group);
-    return known ? &known->hint : &unknown;
+    for (unsigned bits = partition_bits(group) + 1; bits-- > 0;) {
+        uint64_t id = partition_ancestor(group, bits);
+        const struct known_group *known = g_hash_table_lookup(map->groups, &id);
+        if (known)
+            return &known->hint;
+    }
+    return &unknown;
 }
 
 void group_map_learn(struct group_map *map, uint64_t group, const struct group_hint *hint)
@@ -76,6 +93,9 @@ void group_map_learn(struct group_map *map, uint64_t group, const struct group_h
     if (!known) {
         known = g_new0(struct known_group, 1);
         known->id = group;
+        /* Until it is told better, a child is looked for where its ancestor was. */
+        known->hint = *group_map_get(map, group);
+        known->hint.term = known->hint.home = 0;
         g_hash_table_insert(map->groups, &known->id, known);
     }
     if (hint->count > 0 && hint->epoch >= known->hint.epoch) {
@@ -97,6 +117,7 @@ void group_map_learn_wire(struct group_map *map, const Wire__GroupHint *wire)
     struct group_hint hint = {.epoch = wire->epoch, .term = wire->term, .home = wire->home};
     for (; hint.count < wire->n_nodes; hint.count++)
         hint.nodes[hint.count] = wire->nodes[hint.count];
+    group_map_learn_bits(map, wire->group);
     group_map_learn(map, wire->group, &hint);
 }
 

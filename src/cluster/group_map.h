@@ -24,19 +24,24 @@ struct group_map;
 struct group_map *group_map_new(void);
 void group_map_free(struct group_map *map);
 
+/* Bits only ever rise: lower ones than the map has are ignored. */
 void group_map_set_table(struct group_map *map, uint32_t table, const struct table_shape *shape);
 /* Forgets its groups too. */
 void group_map_remove_table(struct group_map *map, uint32_t table);
+/* The partition exists, so its half has at least its bits. Ignored for an unknown table. */
+void group_map_learn_bits(struct group_map *map, uint64_t partition);
 /* NULL for an unknown table. Valid until the map next changes. */
 const struct table_shape *group_map_table(const struct group_map *map, uint32_t table);
 /* The partition that holds a prefix, or 0 for an unknown table. */
 uint64_t group_map_locate(const struct group_map *map, uint32_t table, enum half half, uint32_t prefix);
 
-/* Never NULL: an unknown group has no nodes. Valid until the map next changes. */
+/* Never NULL: an unknown group has the hint of its nearest known ancestor, or else no nodes. Valid until the
+ * map next changes. */
 const struct group_hint *group_map_get(const struct group_map *map, uint64_t group);
 /* Takes the nodes unless their epoch is older than the known one, and the home likewise by its term. */
 void group_map_learn(struct group_map *map, uint64_t group, const struct group_hint *hint);
-/* The same, from a peer. NULL, and a hint that is malformed or about an unknown table, are ignored. */
+/* The same and the bits, from a peer. NULL, and a hint that is malformed or about an unknown table, are
+ * ignored. */
 void group_map_learn_wire(struct group_map *map, const Wire__GroupHint *wire);
 
 /* The result points into `hint`. */

@@ -53,6 +53,28 @@ static inline bool partition_holds(uint64_t partition, uint32_t prefix)
     return prefix >= partition_first_prefix(partition) && prefix < partition_end_prefix(partition);
 }
 
+/* The partition with that many bits, no more than its own, that it has come of. */
+static inline uint64_t partition_ancestor(uint64_t partition, unsigned bits)
+{
+    return partition_id(partition_table(partition), partition_half(partition), bits,
+                        partition_first_prefix(partition));
+}
+
+/* What a split makes of it; `side` is 0 for the lower prefixes and 1 for the upper. */
+static inline uint64_t partition_child(uint64_t partition, unsigned side)
+{
+    unsigned bits = partition_bits(partition) + 1;
+    return partition_id(partition_table(partition), partition_half(partition), bits,
+                        partition_first_prefix(partition) | side << (PREFIX_BITS - bits));
+}
+
+/* Whether `other` is the partition, or has come of it by splits. */
+static inline bool partition_covers(uint64_t partition, uint64_t other)
+{
+    return partition_bits(other) >= partition_bits(partition) &&
+           partition_ancestor(other, partition_bits(partition)) == partition;
+}
+
 /* Check an id that came from a peer before using it. */
 static inline bool partition_is_valid(uint64_t partition)
 {

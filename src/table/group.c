@@ -168,6 +168,24 @@ struct group *groups_find(struct groups *groups, uint64_t partition)
     return group && !raft_is_empty(group) ? group : NULL;
 }
 
+struct group *groups_find_overlap(struct groups *groups, uint64_t partition)
+{
+    for (unsigned bits = partition_bits(partition) + 1; bits-- > 0;) {
+        struct group *group = groups_find(groups, partition_ancestor(partition, bits));
+        if (group)
+            return group;
+    }
+    for (GTreeNode *node = g_tree_upper_bound(groups->by_partition, &partition); node;
+         node = g_tree_node_next(node)) {
+        struct group *group = g_tree_node_value(node);
+        if (!partition_covers(partition, group->partition))
+            break;
+        if (!raft_is_empty(group))
+            return group;
+    }
+    return NULL;
+}
+
 void groups_each(struct groups *groups, void (*visit)(void *context, struct group *group), void *context)
 {
     for (GTreeNode *node = g_tree_node_first(groups->by_partition); node; node = g_tree_node_next(node)) {
@@ -251,6 +269,14 @@ void group_set_plan(struct group *group, const struct member *members, unsigned 
     for (unsigned i = 0; i < count; i++)
         group->plan[i] = members[i];
     if (group->is_home && !raft_is_as_planned(group))
+        raft_touch(group);
+}
+
+void group_set_bits(struct group *group, unsigned bits)
+{
+    assert(bits <= PREFIX_BITS);
+    group->wanted_bits = MAX(group->wanted_bits, bits);
+    if (group->is_home && bits > partition_bits(group->partition))
         raft_touch(group);
 }
 

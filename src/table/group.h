@@ -45,6 +45,9 @@ struct groups_options {
     const struct group_machine *machine;
     /* The store failed, and the groups have fallen silent for good. Called once. */
     void (*broken)(void *context, const struct error *error);
+    /* Asked by the home, at each of its turns, while it wants to remove a voter; false holds the voter in the
+     * group. Not asked about one that has lost its state. It may only look. May be NULL. */
+    bool (*may_remove)(void *context, struct group *group, struct member leaver);
     void *context;
     /* How much applied log is kept for members that lag. 0 picks the default. */
     unsigned log_entries_kept;
@@ -62,6 +65,10 @@ void groups_found(struct groups *groups, uint64_t partition, const struct member
 void groups_remove_table(struct groups *groups, uint32_t table);
 /* NULL when this node has no such group. Valid until the lock is next given up. */
 struct group *groups_find(struct groups *groups, uint64_t partition);
+/* The same, or else the group here that has yet to split into the partition, or else the first that has come
+ * of it. NULL means that this node holds nothing of the partition's range; ask with 0 bits for a whole half.
+ */
+struct group *groups_find_overlap(struct groups *groups, uint64_t partition);
 /* In order of id. */
 void groups_each(struct groups *groups, void (*visit)(void *context, struct group *group), void *context);
 
@@ -87,6 +94,10 @@ void group_distrust(struct group *group);
  * step at a time: add a learner, promote it, remove a member, hand over to the first. The plan is kept
  * only in memory, and a group starts with none, so tell every member again from time to time. */
 void group_set_plan(struct group *group, const struct member *members, unsigned count);
+
+/* Has the home split the group in place, and its children in turn, until their ids have this many bits. The
+ * children have its members, slots, epoch and plan. Kept only in memory, like the plan; it never falls. */
+void group_set_bits(struct group *group, unsigned bits);
 
 struct group_report {
     bool is_home;    /* The rest is filled only on the home. */

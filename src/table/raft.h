@@ -149,6 +149,7 @@ struct group {
 
     unsigned plan_count;
     struct member plan[GROUP_MEMBERS_MAX];
+    unsigned wanted_bits;
 
     void *state;
     bool is_open, is_home;

@@ -160,8 +160,14 @@ static bool has_voter_to_spare(const struct group *group, struct membership *nex
            (next->voters == GROUP_VOTERS_MAX && ready_learner(group, next));
 }
 
+static bool may_remove(struct group *group, struct member leaver)
+{
+    const struct groups_options *options = &group->groups->options;
+    return !options->may_remove || options->may_remove(options->context, group, leaver);
+}
+
 /* Absent ones go first, and then the highest slot. A home never removes itself: it hands over. */
-static bool remove_voter(const struct group *group, struct membership *next)
+static bool remove_voter(struct group *group, struct membership *next)
 {
     if (!has_voter_to_spare(group, next))
         return false;
@@ -169,7 +175,7 @@ static bool remove_voter(const struct group *group, struct membership *next)
     for (unsigned i = 0; i < next->voters; i++) {
         struct member member = next->seats[i].member;
         if (should_vote(group, member) || member_equal(member, raft_self(group)) ||
-            !works_without(group, member))
+            !works_without(group, member) || !may_remove(group, member))
             continue;
         if (chosen < 0 || is_present(group, next->seats[chosen].member) || !is_present(group, member))
             chosen = (int)i;
