@@ -145,6 +145,14 @@ void kernel_cache_confirm_creation(struct kernel_cache *cache, uint64_t inode)
     g_mutex_unlock(&cache->lock);
 }
 
+bool kernel_cache_knows(struct kernel_cache *cache, uint64_t inode)
+{
+    g_mutex_lock(&cache->lock);
+    bool known = inode_map_get(cache->inodes, inode) != 0;
+    g_mutex_unlock(&cache->lock);
+    return known;
+}
+
 bool kernel_cache_forget(struct kernel_cache *cache, uint64_t inode, uint64_t lookups)
 {
     if (inode == LAYER_ROOT)

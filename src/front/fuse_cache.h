@@ -71,6 +71,7 @@ void kernel_cache_move_entry(struct kernel_cache *cache, uint64_t recalls_before
                              const struct attributes *new_parent, const char *name, bool is_directory);
 /* Call it before replying with an ACL, or with its absence. */
 void kernel_cache_grant_acl(struct kernel_cache *cache, uint64_t recalls_before, uint64_t inode);
+bool kernel_cache_knows(struct kernel_cache *cache, uint64_t inode);
 /* Returns true if the kernel no longer knows the inode. */
 bool kernel_cache_forget(struct kernel_cache *cache, uint64_t inode, uint64_t lookups);
 /* Forgets every inode but the root, and returns them (uint64_t). The caller frees the array. */

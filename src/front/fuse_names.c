@@ -170,11 +170,21 @@ static void on_create(fuse_req_t fuse, fuse_ino_t parent, const char *name, mode
 
 /* ---- Removing and moving names ---- */
 
+/* If another mount gave the name to a new file after the kernel looked, no FORGET will come for that. */
+static void forget_if_unknown(struct front *front, uint64_t inode)
+{
+    if (inode != 0 && !kernel_cache_knows(front->cache, inode))
+        front->layer->ops->forget(front->layer, inode);
+}
+
 static void remove_name(fuse_req_t fuse, struct place place, bool directory)
 {
     struct front_request *request = request_of(fuse);
     struct entry entry;
-    reply_status(request, LAYER_CALL(request, remove, place, directory, &entry));
+    int code = LAYER_CALL(request, remove, place, directory, &entry);
+    if (code == 0)
+        forget_if_unknown(request->front, entry.child.inode);
+    reply_status(request, code);
 }
 
 static void on_unlink(fuse_req_t fuse, fuse_ino_t parent, const char *name)
@@ -201,6 +211,8 @@ static void on_rename(fuse_req_t fuse, fuse_ino_t old_parent, const char *old_na
     if (code == 0 && (flags & RENAME_EXCHANGE))
         kernel_cache_move_entry(cache, request->recalls_before, new_parent, &renamed.old_parent, old_name,
                                 S_ISDIR(renamed.replaced.mode));
+    if (code == 0)
+        forget_if_unknown(request->front, renamed.replaced.inode);
     reply_status(request, code);
 }
 
