@@ -10,7 +10,14 @@
 #include <sys/un.h>
 #include <unistd.h>
 
-enum { FOLDERS = 2, PACKET_MAX = 16 << 10, BACKLOG = 16, CONNECT_TRIES = 20, CONNECT_PAUSE_US = 50000 };
+enum {
+    FOLDERS = 2,
+    PACKET_MAX = 16 << 10,
+    BACKLOG = 16,
+    CHECK_PEER_MS = 500,
+    CONNECT_TRIES = 20,
+    CONNECT_PAUSE_US = 50000
+};
 
 static char *folder_of(uid_t owner, unsigned choice)
 {
@@ -215,11 +222,23 @@ static int check_message(const json_t *message, struct error *error)
     return code == 0 ? 0 : error_set(error, code, "%s", text ? text : g_strerror(code));
 }
 
-int control_receive(int socket, int timeout_ms, json_t **message, struct error *error)
+/* Looks now and then whether the peer was killed, which does not always close its socket. */
+static int wait_for_packet(int socket, int timeout_ms, struct error *error)
 {
     struct pollfd readable = {.fd = socket, .events = POLLIN};
-    if (TEMP_FAILURE_RETRY(poll(&readable, 1, timeout_ms)) == 0)
-        return error_set(error, ETIME, "the daemon does not answer");
+    for (int64_t waited_ms = 0; timeout_ms < 0 || waited_ms < timeout_ms; waited_ms += CHECK_PEER_MS) {
+        if (TEMP_FAILURE_RETRY(poll(&readable, 1, CHECK_PEER_MS)) != 0)
+            return 0;
+        if (was_killed(peer_of(socket).pid))
+            return error_set(error, ENOTCONN, "the daemon died");
+    }
+    return error_set(error, ETIME, "the daemon does not answer");
+}
+
+int control_receive(int socket, int timeout_ms, json_t **message, struct error *error)
+{
+    if (wait_for_packet(socket, timeout_ms, error) != 0)
+        return error->code;
     char packet[PACKET_MAX];
     ssize_t size = recv(socket, packet, sizeof packet, 0);
     /* A peer that left our last order unread is reported once, ahead of what it had sent. */
