@@ -27,7 +27,7 @@
  * And a rename carries its entry's timeout along, so one into a directory without a token is expired only
  * as the rename ends.
  *
- * Memory: 20 bytes of hash table for each inode that the kernel knows, a little for each open file, and
+ * Memory: 20 to 40 bytes of hash table for each inode that the kernel knows, a little for each open file, and
  * fixed amounts for the names of the last second and for the pages of closed files. All is thread-safe. */
 #pragma once
 #include <fuse_lowlevel.h>
