@@ -206,15 +206,21 @@ static void answer(void *context)
     uint32_t table = ((const Wire__BlockDelete *)deletion->request->body)->table;
     Wire__GroupHint hints[BLOCK_BATCH_MAX];
     Wire__GroupHint *pointers[BLOCK_BATCH_MAX];
+    g_autofree struct block_members *roles = g_new(struct block_members, deletion->count);
     Wire__BlockDeleted reply = WIRE__BLOCK_DELETED__INIT;
     reply.clean = deletion->clean;
     reply.hints = pointers;
     for (size_t i = 0; i < deletion->count; i++) {
-        uint64_t partition =
-            group_map_locate(server->map, table, HALF_BLOCKS, block_prefix(&deletion->ids[i]));
+        struct block_name name = block_name_of(table, &deletion->ids[i]);
+        uint64_t partition = block_server_locate(server, &name);
         if (partition == 0 || has_hint(&reply, partition))
             continue;
-        hints[reply.n_hints] = group_hint_to_wire(partition, group_map_get(server->map, partition));
+        bool is_known = block_server_role(server, partition, &roles[i]);
+        /* Otherwise the block has moved on to nodes that the asker may not know of. */
+        reply.clean &= is_known && roles[i].self != BLOCK_NO_SLOT;
+        if (!is_known)
+            continue;
+        hints[reply.n_hints] = group_hint_to_wire(partition, &roles[i].hint);
         pointers[reply.n_hints] = &hints[reply.n_hints];
         reply.n_hints++;
     }

@@ -347,6 +347,19 @@ bool block_disk_is_busy_with(struct block_disk *disk, const struct block_name *n
     return g_hash_table_contains(disk->busy, name);
 }
 
+bool block_disk_is_clear_of(struct block_disk *disk, struct block_range range)
+{
+    GHashTableIter busy;
+    g_hash_table_iter_init(&busy, disk->busy);
+    for (gpointer key; g_hash_table_iter_next(&busy, &key, NULL);) {
+        const struct block_name *name = key;
+        if (block_name_table(name) == range.table && block_range_holds(range, &name->id))
+            return false;
+    }
+    g_autoptr(GArray) found = entries_new(1);
+    return block_index_list(disk->index, range, NULL, 1, found) == 0 && found->len == 0;
+}
+
 bool block_disk_was_deleted(struct block_disk *disk, const struct block_name *name)
 {
     return block_recent_has(disk->deleted, name);

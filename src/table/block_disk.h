@@ -47,6 +47,8 @@ void block_disk_drop(struct block_disk *disk, uint32_t table, const struct block
 void block_disk_remove_table(struct block_disk *disk, uint32_t table);
 
 bool block_disk_is_busy_with(struct block_disk *disk, const struct block_name *name);
+/* No block of the range is listed, nor being put or erased. */
+bool block_disk_is_clear_of(struct block_disk *disk, struct block_range range);
 /* Deletions are remembered for ten minutes, the last 65,536 of them, and not across a restart. */
 bool block_disk_was_deleted(struct block_disk *disk, const struct block_name *name);
 /* Put so lately that its other copies are probably still on their way. */

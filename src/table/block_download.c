@@ -3,7 +3,7 @@
  *
  * A round asks the members one after another, moving on when one lacks the block or is slow. A copy can move
  * from a spare that is asked late to a holder that was asked early, so a block is missing only after two
- * rounds in one epoch have found nothing. */
+ * rounds in one epoch have found nothing. The group's home vouches that the epoch is the present one. */
 #include <errno.h>
 
 #include "proto/block.pb-c.h"
@@ -37,12 +37,14 @@ struct download {
     const struct block_read *read; /* NULL for a free slot. */
     struct block_name name;
     unsigned rounds, empty_rounds;
-    uint64_t next_round_ms;
+    uint64_t empty_epoch, next_round_ms;
 
     /* This round. */
     struct block_route route;
     unsigned asked, denials;
-    bool epoch_confirmed, damage_seen;
+    uint64_t confirmed_epoch; /* In which the route has every member; 0 until the home has said so. */
+    bool damage_seen;
+    bool bytes_seen; /* A sound copy that is too short, so that no other can do better. */
     struct source sources[GROUP_MEMBERS_MAX];
 };
 
@@ -83,8 +85,9 @@ static void forget_round(struct download *download)
     }
     download->asked = 0;
     download->denials = 0;
-    download->epoch_confirmed = false;
+    download->confirmed_epoch = 0;
     download->damage_seen = false;
+    download->bytes_seen = false;
 }
 
 static int fail(struct reader *reader, const struct download *download, int code, const char *reason)
@@ -114,6 +117,15 @@ static bool extract(struct host *host, const struct block_read *read, GBytes *fr
     return sound;
 }
 
+static bool has_every_member(const struct block_route *route, const Wire__GroupHint *hint)
+{
+    size_t found = 0;
+    for (size_t i = 0; i < hint->n_nodes; i++)
+        for (unsigned j = 0; j < route->count; j++)
+            found += route->nodes[j] == hint->nodes[i];
+    return found == hint->n_nodes;
+}
+
 /* Like the functions below, returns 0 when the read is done and EINPROGRESS while it goes on. */
 static int use_reply(struct reader *reader, struct download *download, unsigned index,
                      const struct message *message)
@@ -129,8 +141,10 @@ static int use_reply(struct reader *reader, struct download *download, unsigned 
         return fail(reader, download, ENOENT, "it has been deleted");
     bool is_damaged = has_bytes || reply->status == WIRE__BLOCK_STATUS__BLOCK_STATUS_DAMAGED;
     download->damage_seen |= is_damaged;
+    download->bytes_seen |= has_bytes;
     download->denials += is_damaged || reply->status == WIRE__BLOCK_STATUS__BLOCK_STATUS_MISSING;
-    download->epoch_confirmed |= has_bytes || (reply->hint && reply->hint->epoch == download->route.epoch);
+    if (reply->from_home && reply->hint && has_every_member(&download->route, reply->hint))
+        download->confirmed_epoch = reply->hint->epoch;
     group_map_learn_wire(client->map, reply->hint);
     return EINPROGRESS;
 }
@@ -139,7 +153,11 @@ static int end_round(struct reader *reader, struct download *download)
 {
     struct block_client *client = reader->client;
     bool has_moved = group_map_get(client->map, download->route.partition)->epoch != download->route.epoch;
-    bool is_empty = !has_moved && download->epoch_confirmed && download->denials == download->route.count;
+    bool is_empty = !has_moved && (download->confirmed_epoch != 0 || download->bytes_seen) &&
+                    download->denials == download->route.count;
+    if (download->confirmed_epoch != download->empty_epoch)
+        download->empty_rounds = 0;
+    download->empty_epoch = download->confirmed_epoch;
     download->empty_rounds = is_empty ? download->empty_rounds + 1 : 0;
     if (download->empty_rounds == EMPTY_ROUNDS_NEEDED)
         return download->damage_seen ? fail(reader, download, EIO, "no node has a sound copy of those bytes")
@@ -159,13 +177,10 @@ static int begin_round(struct reader *reader, struct download *download)
     struct block_client *client = reader->client;
     if (host_now_ms(client->host) < download->next_round_ms)
         return EINPROGRESS;
-    uint64_t epoch = download->route.epoch;
     /* The id picks the holder, so that one node's page cache serves all reads of a block. */
     block_client_route(client, &download->name, get_be32(download->name.id.bytes + 8), &download->route);
     if (download->route.partition == 0)
         return fail(reader, download, ESTALE, "the table has been removed");
-    if (download->route.epoch != epoch)
-        download->empty_rounds = 0;
     if (download->route.count > 0)
         ask_next(reader, download);
     return EINPROGRESS;

@@ -5,7 +5,13 @@
 #include "base/log.h"
 #include "table/block_frame.h"
 
-enum key_kind { KEY_ERASING = 'e', KEY_LISTED = 'i', KEY_PUTTING = 'p', KEY_REMOVED_TABLE = 't' };
+enum key_kind {
+    KEY_ERASING = 'e',
+    KEY_LISTED = 'i',
+    KEY_PUTTING = 'p',
+    KEY_SEASONED = 's',
+    KEY_REMOVED_TABLE = 't'
+};
 enum { KEY_PREFIX_SIZE = 2, VALUE_SIZE = 12 };
 
 struct index_key {
@@ -46,6 +52,14 @@ static uint64_t range_last(struct block_range range)
 bool block_range_holds(struct block_range range, const struct block_id *id)
 {
     return get_be64(id->bytes) >= range.first && get_be64(id->bytes) <= range_last(range);
+}
+
+struct block_name block_range_last(struct block_range range)
+{
+    struct block_id last;
+    put_be64(last.bytes, range_last(range));
+    put_be64(last.bytes + 8, UINT64_MAX);
+    return block_name_of(range.table, &last);
 }
 
 static struct index_key key_of(enum key_kind kind, const struct block_name *name)
@@ -149,12 +163,9 @@ static int scan_range(struct block_index *index, struct block_range range, const
                       entry_visitor *visit, void *context)
 {
     struct block_id first = {0};
-    struct block_id last;
     put_be64(first.bytes, range.first);
-    put_be64(last.bytes, range_last(range));
-    put_be64(last.bytes + 8, UINT64_MAX);
     struct block_name first_name = block_name_of(range.table, after ? after : &first);
-    struct block_name last_name = block_name_of(range.table, &last);
+    struct block_name last_name = block_range_last(range);
     struct index_key from = key_of(KEY_LISTED, &first_name);
     struct index_key to = key_of(KEY_LISTED, &last_name);
     struct error error;
@@ -190,6 +201,22 @@ int block_index_list(struct block_index *index, struct block_range range, const 
                      size_t limit, GArray *entries)
 {
     return scan_range(index, range, after, collect, &(struct listing){entries, limit});
+}
+
+static bool take_first(void *context, const struct block_entry *entry)
+{
+    *(struct block_entry *)context = *entry;
+    return false;
+}
+
+int block_index_next(struct block_index *index, const struct block_name *after, struct block_entry *entry)
+{
+    struct index_key from = key_of(KEY_LISTED, after);
+    uint8_t to[] = {'B', KEY_LISTED + 1};
+    struct error error;
+    entry->length = 0;
+    int rc = scan_keys(index, key_above(&from), slice_of(to, sizeof to), take_first, entry, &error);
+    return rc == 0 && entry->length == 0 ? ENOENT : logged(rc, &error);
 }
 
 /* `sign` is 1 for a block that comes and -1 for one that goes. */
@@ -233,6 +260,54 @@ const struct block_summary *block_index_summary(struct block_index *index, uint6
         index->depths |= 1U << partition_bits(partition);
     }
     return &kept->summary;
+}
+
+/* ---- Marks on partitions ---- */
+
+struct mark_key {
+    uint8_t bytes[KEY_PREFIX_SIZE + sizeof(uint64_t)];
+};
+
+static struct slice mark_key_of(struct mark_key *key, uint64_t partition)
+{
+    *key = (struct mark_key){{'B', KEY_SEASONED}};
+    put_be64(key->bytes + KEY_PREFIX_SIZE, partition);
+    return slice_of(key, sizeof *key);
+}
+
+bool block_index_is_seasoned(struct block_index *index, uint64_t partition)
+{
+    for (unsigned bits = partition_bits(partition) + 1; bits-- > 0;) {
+        uint64_t ancestor =
+            partition_id(partition_table(partition), HALF_BLOCKS, bits, partition_first_prefix(partition));
+        struct mark_key key;
+        g_autoptr(GBytes) value = NULL;
+        struct error error;
+        if (store_get(index->store, mark_key_of(&key, ancestor), &value, &error) != 0)
+            continue;
+        if (ancestor != partition)
+            block_index_set_seasoned(index, partition, true);
+        return true;
+    }
+    return false;
+}
+
+void block_index_set_seasoned(struct block_index *index, uint64_t partition, bool is_seasoned)
+{
+    struct mark_key key;
+    struct store_changes *changes = store_changes_new();
+    if (is_seasoned)
+        store_changes_put(changes, mark_key_of(&key, partition), (struct slice){0});
+    else
+        store_changes_delete(changes, mark_key_of(&key, partition));
+    struct error error;
+    logged(write_and_free(index, changes, &error), &error);
+}
+
+void block_index_forget_partition(struct block_index *index, uint64_t partition)
+{
+    g_hash_table_remove(index->summaries, &partition);
+    block_index_set_seasoned(index, partition, false);
 }
 
 /* ---- Changing ---- */

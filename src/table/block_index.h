@@ -4,6 +4,7 @@
  *     'B' 'p' | table (4) | id (16)  ->  length (4) | owner (8)    its file is being put
  *     'B' 'e' | table (4) | id (16)  ->  nothing                   its file is being erased
  *     'B' 't' | table (4)            ->  nothing                   the table has been removed
+ *     'B' 's' | partition (8)        ->  nothing                   this node is seasoned (block_share.h)
  *
  * A file is put or erased only after its 'p' or 'e' entry is durable. So every file has an entry whatever
  * the moment of a crash, and opening need only look at the files of those few entries.
@@ -30,6 +31,8 @@ struct block_range {
 struct block_range block_range_of_partition(uint64_t partition);
 struct block_range block_range_part(struct block_range range, unsigned part);
 bool block_range_holds(struct block_range range, const struct block_id *id);
+/* The greatest name in it. */
+struct block_name block_range_last(struct block_range range);
 
 /* A digest is the XOR of the hashes of the blocks' ids. */
 struct block_summary {
@@ -48,10 +51,18 @@ int block_index_get(struct block_index *index, const struct block_name *name, st
 /* Appends to `entries`, in order, up to `limit` of the range's that lie above `after`, which may be NULL. */
 int block_index_list(struct block_index *index, struct block_range range, const struct block_id *after,
                      size_t limit, GArray *entries);
+/* The first block above that name, of whatever table. ENOENT when there is none. */
+int block_index_next(struct block_index *index, const struct block_name *after, struct block_entry *entry);
 /* Reads every entry of the range. */
 int block_index_summarise(struct block_index *index, struct block_range range, struct block_summary *summary);
 /* The same for a partition, but kept up to date in memory from the first call on. */
 const struct block_summary *block_index_summary(struct block_index *index, uint64_t partition);
+
+/* A partition that has split off inherits the mark. */
+bool block_index_is_seasoned(struct block_index *index, uint64_t partition);
+void block_index_set_seasoned(struct block_index *index, uint64_t partition, bool is_seasoned);
+/* Drops its summary and its mark. */
+void block_index_forget_partition(struct block_index *index, uint64_t partition);
 
 /* Slow, and without the lock. Puts the file of a block that is not listed. */
 int block_index_put_file(struct block_index *index, const struct block_entry *entry, GBytes *frames);

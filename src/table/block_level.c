@@ -1,16 +1,17 @@
 /* Anti-entropy: decides when to compare digests, and what to do about a difference.
  *
  * Each node swaps one message with each of its mates, the nodes that share a group of blocks with it, and
- * the message has a digest for every such group. A holder then pulls from a member whose digest differs from
- * its own, and a spare that has blocks sheds them. Some differences last, as when a holder is full, so a pass
- * that found nothing to do is not repeated while the digests stay the same. */
+ * the message has a digest for every such group. A holder then pulls from a node whose digest differs from
+ * its own, and any other node that has blocks sheds them. The partition with the fewest copies goes first.
+ * Some differences last, as when a holder is full, so a pass that found nothing to do is not repeated while
+ * the digests stay the same. */
 #include "table/block_frame.h"
-#include "table/block_server_i.h"
+#include "table/block_share.h"
 
 enum {
     TICK_MS = 500,
-    PERIOD_MS = 5000,
     SOON_MS = 1000,
+    CHOICE_MS = 50, /* For the other mates' digests to arrive, before the most urgent pass is chosen. */
     SWAP_TIMEOUT_MS = 2000,
     SETTLED_FOR_MS = 5 * 60 * 1000,
     /* After a pass that moved nothing, which bounds the share of time spent on a large, lasting difference.
@@ -25,30 +26,17 @@ struct mate {
     struct block_ask ask;
 };
 
-/* Another member of a partition. This node's own slot stands for shedding. */
-struct slot {
-    uint64_t digest;
-    bool pass_wanted;
-    uint64_t settled_state, settled_until_ms, rest_until_ms;
-};
-
-struct share {
-    struct block_members members; /* Starts with the key. */
-    uint64_t seen_in_tick;
-    struct slot slots[GROUP_MEMBERS_MAX];
-};
-
 struct pass {
     uint64_t partition, epoch;
     unsigned slot;
     uint64_t state;
+    bool was_heard; /* The slot, in this epoch, before the pass began. */
 };
 
 struct block_leveller {
     struct block_server *server;
-    GHashTable *mates, *shares;
-    struct timer tick;
-    uint64_t ticks;
+    GHashTable *mates;
+    struct timer tick, choice;
     GQueue wanted; /* Of struct pass. */
     /* The pass under way is one of these. */
     struct pass pass;
@@ -56,20 +44,7 @@ struct block_leveller {
     struct block_shedding *shedding;
 };
 
-static bool find_slot(const struct block_members *members, uint64_t node, unsigned *slot)
-{
-    for (*slot = 0; *slot < members->hint.count; (*slot)++)
-        if (members->hint.nodes[*slot] == node)
-            return true;
-    return false;
-}
-
-static uint64_t own_digest(struct block_leveller *leveller, const struct share *share)
-{
-    return block_index_summary(leveller->server->index, share->members.partition)->digest;
-}
-
-/* ---- Mates and shares ---- */
+/* ---- Mates ---- */
 
 static void free_mate(gpointer context)
 {
@@ -93,7 +68,7 @@ static void swap_with_all(struct block_leveller *leveller, const struct block_me
                           uint64_t delay_ms)
 {
     for (unsigned slot = 0; slot < members->hint.count; slot++)
-        if (slot != members->self)
+        if (members->hint.nodes[slot] != host_id(leveller->server->host))
             swap_within(leveller, members->hint.nodes[slot], delay_ms);
 }
 
@@ -102,85 +77,94 @@ void block_leveller_nudge(struct block_leveller *leveller, const struct block_me
     swap_with_all(leveller, members, SOON_MS);
 }
 
-/* NULL unless this node is a member. What was known under another membership is forgotten. */
-static struct share *get_share(struct block_leveller *leveller, uint64_t partition)
+static void on_share_begun(void *context, struct share *share)
 {
-    struct block_members members;
-    if (!block_server_members(leveller->server, partition, &members))
-        return NULL;
-    struct share *share = g_hash_table_lookup(leveller->shares, &partition);
-    if (!share || share->members.hint.epoch != members.hint.epoch ||
-        share->members.holders != members.holders) {
-        share = g_new0(struct share, 1);
-        share->members = members;
-        g_hash_table_replace(leveller->shares, &share->members.partition, share);
-        swap_with_all(leveller, &members, 0);
-    }
-    share->seen_in_tick = leveller->ticks;
-    return share;
+    swap_with_all(context, &share->members, 0);
 }
 
 /* ---- Passes ---- */
 
 /* Changes whenever a pass for that slot could end differently. */
-static uint64_t state_of(struct block_leveller *leveller, const struct share *share, unsigned slot)
+static uint64_t state_of(const struct share *share, unsigned slot)
 {
-    uint64_t state = own_digest(leveller, share);
-    bool sheds = slot == share->members.self;
-    for (unsigned other = 0; other < share->members.hint.count; other++)
-        if (sheds ? other < share->members.holders : other == slot)
+    uint64_t state = share_summary(share)->digest + share->slots[slot].is_heard;
+    for (unsigned other = 0; other < SLOT_COUNT; other++)
+        if (slot == SLOT_SHEDDING ? other < share->members.holders : other == slot)
             state = slice_checksum(slice_of(&share->slots[other].digest, sizeof(uint64_t)), state);
     return state;
 }
 
-static bool is_in_reach(struct block_leveller *leveller, const struct share *share, unsigned slot)
+static bool is_worth_a_pass(const struct share *share, unsigned slot)
 {
-    return block_peer_standing(leveller->server->peers, share->members.hint.nodes[slot]) !=
-           BLOCK_PEER_AVOIDED;
+    const struct share_slot *known = &share->slots[slot];
+    uint64_t now_ms = host_now_ms(share->server->host);
+    uint64_t own_digest = share_summary(share)->digest;
+    if ((slot == SLOT_SHEDDING) == share_is_held(share) || now_ms < known->rest_until_ms ||
+        (now_ms < known->settled_until_ms && known->settled_state == state_of(share, slot)))
+        return false;
+    if (slot != SLOT_SHEDDING)
+        return known->digest != 0 && known->digest != own_digest && share_is_in_reach(share, slot) &&
+               space_admits(share->server->space, HALF_BLOCKS, BLOCK_FRAME_SIZE, false);
+    for (unsigned holder = 0; holder < share->members.holders; holder++)
+        if (!share_is_in_reach(share, holder))
+            return false;
+    return own_digest != 0;
 }
 
-static bool is_worth_a_pass(struct block_leveller *leveller, const struct share *share, unsigned slot)
+static void want_pass(struct block_leveller *leveller, struct share *share, unsigned slot)
 {
-    const struct slot *known = &share->slots[slot];
-    uint64_t now_ms = host_now_ms(leveller->server->host);
-    if (now_ms < known->rest_until_ms ||
-        (now_ms < known->settled_until_ms && known->settled_state == state_of(leveller, share, slot)))
-        return false;
-    if (slot != share->members.self)
-        return known->digest != 0 && known->digest != own_digest(leveller, share) &&
-               is_in_reach(leveller, share, slot) &&
-               space_admits(leveller->server->space, HALF_BLOCKS, BLOCK_FRAME_SIZE, false);
-    for (unsigned holder = 0; holder < share->members.holders; holder++)
-        if (!is_in_reach(leveller, share, holder))
-            return false;
-    return own_digest(leveller, share) != 0;
+    if (share->slots[slot].pass_wanted || !is_worth_a_pass(share, slot))
+        return;
+    share->slots[slot].pass_wanted = true;
+    struct pass pass = {
+        .partition = share->members.partition, .epoch = share->members.hint.epoch, .slot = slot};
+    g_queue_push_tail(&leveller->wanted, g_memdup2(&pass, sizeof pass));
 }
 
 static struct share *share_of_pass(struct block_leveller *leveller, const struct pass *pass)
 {
-    struct share *share = get_share(leveller, pass->partition);
+    struct share *share = block_shares_get(leveller->server->shares, pass->partition);
     return share && share->members.hint.epoch == pass->epoch ? share : NULL;
 }
 
-static void start_next_pass(struct block_leveller *leveller)
+/* Sheddings come first, as they are quick and make room. */
+static struct pass *take_most_urgent(struct block_leveller *leveller)
 {
+    GList *best = leveller->wanted.head;
+    uint64_t least = UINT64_MAX;
+    for (GList *link = best; link && least > 0; link = link->next) {
+        const struct pass *pass = link->data;
+        const struct share *share = share_of_pass(leveller, pass);
+        uint64_t redundancy = share && pass->slot != SLOT_SHEDDING ? share_redundancy(share) : 0;
+        if (redundancy < least) {
+            least = redundancy;
+            best = link;
+        }
+    }
+    struct pass *pass = best->data;
+    g_queue_delete_link(&leveller->wanted, best);
+    return pass;
+}
+
+static void start_next_pass(void *context)
+{
+    struct block_leveller *leveller = context;
     while (!leveller->pull && !leveller->shedding && leveller->wanted.head) {
-        g_autofree struct pass *pass = g_queue_pop_head(&leveller->wanted);
+        g_autofree struct pass *pass = take_most_urgent(leveller);
         struct share *share = share_of_pass(leveller, pass);
         if (!share)
             continue;
-        const struct block_members *members = &share->members;
-        share->slots[pass->slot].pass_wanted = false;
-        bool sheds = pass->slot == members->self;
-        if (sheds != (members->self >= members->holders) || !is_worth_a_pass(leveller, share, pass->slot))
+        struct share_slot *slot = &share->slots[pass->slot];
+        slot->pass_wanted = false;
+        if (!is_worth_a_pass(share, pass->slot))
             continue;
         leveller->pass = *pass;
-        leveller->pass.state = state_of(leveller, share, pass->slot);
-        if (sheds)
-            leveller->shedding = block_shedding_start(leveller->server, members);
+        leveller->pass.state = state_of(share, pass->slot);
+        leveller->pass.was_heard = slot->is_heard;
+        if (pass->slot == SLOT_SHEDDING)
+            leveller->shedding = block_shedding_start(leveller->server, &share->members);
         else
-            leveller->pull =
-                block_pull_start(leveller->server, pass->partition, members->hint.nodes[pass->slot]);
+            leveller->pull = block_pull_start(leveller->server, pass->partition, slot->node);
     }
 }
 
@@ -190,15 +174,17 @@ void block_leveller_end_pass(struct block_leveller *leveller, struct block_pass_
     g_clear_pointer(&leveller->shedding, block_shedding_free);
     struct share *share = share_of_pass(leveller, &leveller->pass);
     if (share) {
-        struct slot *slot = &share->slots[leveller->pass.slot];
+        struct share_slot *slot = &share->slots[leveller->pass.slot];
         uint64_t now_ms = host_now_ms(leveller->server->host);
         slot->settled_state = leveller->pass.state;
         slot->settled_until_ms = result.end == BLOCK_PASS_SETTLED ? now_ms + SETTLED_FOR_MS : 0;
         if (result.blocks_moved == 0)
             slot->rest_until_ms = now_ms + (uint64_t)result.requests * REST_MS_PER_REQUEST;
-        /* After a fetch, a spare may be able to shed. */
+        if (leveller->pass.was_heard && !result.fell_short)
+            share_note_level(share, leveller->pass.slot);
+        /* After a fetch a spare may be able to shed, and after that a leaver may be drained. */
         if (result.blocks_moved > 0 || result.end == BLOCK_PASS_AGAIN_SOON)
-            swap_with_all(leveller, &share->members, SOON_MS);
+            swap_with_all(leveller, &share->members, result.end == BLOCK_PASS_SETTLED ? 0 : SOON_MS);
     }
     start_next_pass(leveller);
 }
@@ -207,53 +193,84 @@ void block_leveller_end_pass(struct block_leveller *leveller, struct block_pass_
 
 static void learn_digests(struct block_leveller *leveller, const struct message *message)
 {
+    struct block_server *server = leveller->server;
     const Wire__BlockDigests *body = message->body;
-    for (size_t i = 0; i < body->n_partitions; i++) {
-        struct share *share = get_share(leveller, body->partitions[i]->partition);
-        unsigned slot;
-        if (!share || !find_slot(&share->members, message->from, &slot) || slot == share->members.self)
+    for (size_t i = 0; i < body->n_hints; i++)
+        group_map_learn_wire(server->map, body->hints[i]);
+    for (size_t i = 0; i < body->n_partitions && message->from != host_id(server->host); i++) {
+        struct share *share = block_shares_get(server->shares, body->partitions[i]->partition);
+        if (!share)
             continue;
-        share->slots[slot].digest = body->partitions[i]->digest;
-        if (share->members.self >= share->members.holders)
-            slot = share->members.self;
-        if (share->slots[slot].pass_wanted)
-            continue;
-        share->slots[slot].pass_wanted = true;
-        struct pass pass = {share->members.partition, share->members.hint.epoch, slot, 0};
-        g_queue_push_tail(&leveller->wanted, g_memdup2(&pass, sizeof pass));
+        unsigned slot = share_slot_of(share, message->from);
+        share_learn(share, slot, message->from, body->partitions[i]);
+        want_pass(leveller, share, share_is_held(share) ? slot : SLOT_SHEDDING);
     }
-    start_next_pass(leveller);
+    if (leveller->wanted.head && !timer_is_running(&leveller->choice))
+        timer_start(server->host, &leveller->choice, CHOICE_MS, start_next_pass, leveller);
 }
 
-/* The message points into the array that is returned. */
-static GPtrArray *describe_shares(struct block_leveller *leveller, uint64_t node, Wire__BlockDigests *body)
+/* Owns what a BlockDigests points to. */
+struct digests {
+    Wire__BlockDigests body;
+    GPtrArray *partitions, *hints;
+};
+
+static void digests_add_share(struct digests *digests, const struct share *share)
 {
-    GPtrArray *digests = g_ptr_array_new_with_free_func(g_free);
+    Wire__BlockDigest digest = share_describe(share);
+    g_ptr_array_add(digests->partitions, g_memdup2(&digest, sizeof digest));
+    digests->body.n_partitions = digests->partitions->len;
+    digests->body.partitions = (Wire__BlockDigest **)digests->partitions->pdata;
+}
+
+static void digests_add_hint(struct digests *digests, struct group_map *map, uint64_t partition)
+{
+    struct owned_hint {
+        Wire__GroupHint wire;
+        struct group_hint hint;
+    } *owned = g_new(struct owned_hint, 1);
+    owned->hint = *group_map_get(map, partition);
+    owned->wire = group_hint_to_wire(partition, &owned->hint);
+    g_ptr_array_add(digests->hints, owned);
+    digests->body.n_hints = digests->hints->len;
+    digests->body.hints = (Wire__GroupHint **)digests->hints->pdata;
+}
+
+/* Describes the shares that the node is a member of. */
+static void digests_init(struct digests *digests, struct block_server *server, uint64_t node)
+{
+    *digests = (struct digests){WIRE__BLOCK_DIGESTS__INIT, g_ptr_array_new_with_free_func(g_free),
+                                g_ptr_array_new_with_free_func(g_free)};
     GHashTableIter shares;
-    g_hash_table_iter_init(&shares, leveller->shares);
-    for (gpointer value; g_hash_table_iter_next(&shares, NULL, &value);) {
-        const struct share *share = value;
-        unsigned slot;
-        if (!find_slot(&share->members, node, &slot))
-            continue;
-        Wire__BlockDigest digest = WIRE__BLOCK_DIGEST__INIT;
-        digest.partition = share->members.partition;
-        digest.digest = own_digest(leveller, share);
-        g_ptr_array_add(digests, g_memdup2(&digest, sizeof digest));
-    }
-    wire__block_digests__init(body);
-    body->n_partitions = digests->len;
-    body->partitions = (Wire__BlockDigest **)digests->pdata;
-    return digests;
+    g_hash_table_iter_init(&shares, block_shares_all(server->shares));
+    for (gpointer share; g_hash_table_iter_next(&shares, NULL, &share);)
+        if (share_slot_of(share, node) != SLOT_GUEST)
+            digests_add_share(digests, share);
+}
+
+static void digests_fini(struct digests *digests)
+{
+    g_ptr_array_unref(digests->partitions);
+    g_ptr_array_unref(digests->hints);
 }
 
 void block_handle_digests(void *context, struct message *message)
 {
     struct block_server *server = context;
+    const Wire__BlockDigests *body = message->body;
     learn_digests(server->leveller, message);
-    Wire__BlockDigests reply;
-    g_autoptr(GPtrArray) parts = describe_shares(server->leveller, message->from, &reply);
-    host_reply(server->host, message, &reply, NULL);
+    struct digests reply;
+    digests_init(&reply, server, message->from);
+    for (size_t i = 0; i < body->n_partitions; i++) {
+        const struct share *share = block_shares_get(server->shares, body->partitions[i]->partition);
+        bool is_guest = share && share_slot_of(share, message->from) == SLOT_GUEST;
+        if (is_guest)
+            digests_add_share(&reply, share);
+        if (is_guest || body->partitions[i]->epoch == 0)
+            digests_add_hint(&reply, server->map, body->partitions[i]->partition);
+    }
+    host_reply(server->host, message, &reply.body, NULL);
+    digests_fini(&reply);
     message_free(message);
 }
 
@@ -271,44 +288,51 @@ static void on_swapped(void *context, struct message *reply)
 /* Returns whether the node is a mate no more. */
 static gboolean swap_if_due(gpointer key G_GNUC_UNUSED, gpointer value, gpointer context)
 {
-    struct block_leveller *leveller = context;
+    struct block_server *server = context;
     struct mate *mate = value;
-    uint64_t now_ms = host_now_ms(leveller->server->host);
+    uint64_t now_ms = host_now_ms(server->host);
+    uint64_t period_ms = server->settings->anti_entropy_period_ms;
+    mate->due_ms = MIN(mate->due_ms, now_ms + period_ms);
     if (mate->ask.is_open || now_ms < mate->due_ms)
         return false;
-    Wire__BlockDigests body;
-    g_autoptr(GPtrArray) parts = describe_shares(leveller, mate->node, &body);
-    if (parts->len == 0)
-        return true;
-    mate->due_ms = now_ms + PERIOD_MS;
-    mate->ask = (struct block_ask){.done = on_swapped, .context = mate};
-    block_ask_send(leveller->server->peers, &mate->ask,
-                   &(struct request){.to = mate->node,
-                                     .kind = WIRE__BLOCK_KIND__BLOCK_KIND_DIGESTS,
-                                     .body = &body,
-                                     .reply_type = &wire__block_digests__descriptor,
-                                     .timeout_ms = SWAP_TIMEOUT_MS});
-    return false;
+    struct digests digests;
+    digests_init(&digests, server, mate->node);
+    bool is_mate = digests.body.n_partitions > 0;
+    if (is_mate) {
+        mate->due_ms = now_ms + period_ms;
+        mate->ask = (struct block_ask){.done = on_swapped, .context = mate};
+        block_ask_send(server->peers, &mate->ask,
+                       &(struct request){.to = mate->node,
+                                         .kind = WIRE__BLOCK_KIND__BLOCK_KIND_DIGESTS,
+                                         .body = &digests.body,
+                                         .reply_type = &wire__block_digests__descriptor,
+                                         .timeout_ms = SWAP_TIMEOUT_MS});
+    }
+    digests_fini(&digests);
+    return !is_mate;
 }
 
-static void notice_group(void *context, struct group *group)
+static void hurry_if_moving(gpointer key G_GNUC_UNUSED, gpointer value, gpointer leveller)
 {
-    get_share(context, group_partition(group));
-}
-
-static gboolean has_vanished(gpointer key G_GNUC_UNUSED, gpointer share, gpointer leveller)
-{
-    return ((struct share *)share)->seen_in_tick != ((struct block_leveller *)leveller)->ticks;
+    const struct block_members *members = &((struct share *)value)->members;
+    if (members->staying < members->hint.count || members->self == BLOCK_NO_SLOT)
+        swap_with_all(leveller, members, SOON_MS - TICK_MS);
 }
 
 static void tick(void *context)
 {
     struct block_leveller *leveller = context;
-    leveller->ticks++;
-    groups_each(leveller->server->groups, notice_group, leveller);
-    g_hash_table_foreach_remove(leveller->shares, has_vanished, leveller);
-    g_hash_table_foreach_remove(leveller->mates, swap_if_due, leveller);
-    timer_start(leveller->server->host, &leveller->tick, TICK_MS, tick, leveller);
+    struct block_server *server = leveller->server;
+    block_shares_review(server->shares);
+    if (leveller->pull) {
+        const struct share *share = block_shares_get(server->shares, leveller->pass.partition);
+        if (!share || !share_is_held(share))
+            block_leveller_end_pass(leveller,
+                                    (struct block_pass_result){BLOCK_PASS_AGAIN, .fell_short = true});
+    }
+    g_hash_table_foreach(block_shares_all(server->shares), hurry_if_moving, leveller);
+    g_hash_table_foreach_remove(leveller->mates, swap_if_due, server);
+    timer_start(server->host, &leveller->tick, TICK_MS, tick, leveller);
 }
 
 struct block_leveller *block_leveller_new(struct block_server *server)
@@ -316,7 +340,7 @@ struct block_leveller *block_leveller_new(struct block_server *server)
     struct block_leveller *leveller = g_new0(struct block_leveller, 1);
     leveller->server = server;
     leveller->mates = id_table_new(free_mate);
-    leveller->shares = id_table_new(g_free);
+    server->shares = block_shares_new(server, on_share_begun, leveller);
     timer_start(server->host, &leveller->tick, 0, tick, leveller);
     return leveller;
 }
@@ -324,10 +348,11 @@ struct block_leveller *block_leveller_new(struct block_server *server)
 void block_leveller_free(struct block_leveller *leveller)
 {
     timer_stop(leveller->server->host, &leveller->tick);
+    timer_stop(leveller->server->host, &leveller->choice);
     g_clear_pointer(&leveller->pull, block_pull_free);
     g_clear_pointer(&leveller->shedding, block_shedding_free);
     g_queue_clear_full(&leveller->wanted, g_free);
     g_hash_table_destroy(leveller->mates);
-    g_hash_table_destroy(leveller->shares);
+    block_shares_free(leveller->server->shares);
     g_free(leveller);
 }

@@ -55,7 +55,7 @@ static bool ask_next_member(struct block_mender *mender, struct damage *damage)
 {
     struct block_server *server = mender->server;
     struct block_members members;
-    if (!block_server_members(server, block_name_partition(&damage->name, server->map), &members))
+    if (!block_server_role(server, block_server_locate(server, &damage->name), &members))
         return false;
     while (damage->next_slot < members.hint.count) {
         unsigned slot = damage->next_slot++;

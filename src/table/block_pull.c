@@ -1,4 +1,4 @@
-/* Fetches the blocks of one partition that another member has and this node lacks.
+/* Fetches the blocks of one partition that another node has and this node lacks.
  *
  * It asks about a range of ids. The answer lists the blocks if they are few, and otherwise has a digest for
  * each part of the range; only the parts that differ are asked about in turn. Going depth first, and listing
@@ -6,7 +6,7 @@
 #include <errno.h>
 
 #include "table/block_frame.h"
-#include "table/block_server_i.h"
+#include "table/block_share.h"
 
 enum { FETCHES_MAX = 4, SURVEY_TIMEOUT_MS = 3000 };
 
@@ -25,6 +25,8 @@ struct block_pull {
     struct block_ask survey;
     GArray *lacking; /* Of struct block_entry. */
     struct fetch fetches[FETCHES_MAX];
+    struct timer pause;
+    bool source_is_busy;
     struct block_pass_result result;
 };
 
@@ -53,6 +55,7 @@ static void note_end(struct block_pull *pull, enum block_pass_end end)
 static void stop(struct block_pull *pull, enum block_pass_end end)
 {
     note_end(pull, end);
+    pull->result.fell_short = true;
     block_ask_cancel(&pull->survey);
     g_array_set_size(pull->ranges, 0);
     g_array_set_size(pull->lacking, 0);
@@ -91,12 +94,14 @@ static void on_put(void *context, Wire__BlockStatus status)
         stop(pull, BLOCK_PASS_AGAIN);
     else
         note_end(pull, BLOCK_PASS_AGAIN);
+    pull->result.fell_short |= status == WIRE__BLOCK_STATUS__BLOCK_STATUS_DAMAGED;
     advance(pull);
 }
 
 static void on_fetched(void *context, struct message *reply)
 {
     struct fetch *fetch = context;
+    fetch->pull->source_is_busy = reply && ((const Wire__BlockReply *)reply->body)->busy;
     Wire__BlockStatus status;
     if (block_server_put_fetched(fetch->pull->server, reply, &fetch->entry, BLOCK_PUT_NEW, &fetch->waiter,
                                  &status))
@@ -117,17 +122,33 @@ static bool has_room_for(const struct block_pull *pull, const struct block_entry
     return space_admits(pull->server->space, HALF_BLOCKS, bytes, false);
 }
 
+static void on_pause_over(void *context)
+{
+    advance(context);
+}
+
 static void start_fetch(struct block_pull *pull, struct fetch *fetch)
 {
+    struct block_server *server = pull->server;
+    uint64_t now_ms = host_now_ms(server->host);
     while (is_idle(fetch) && pull->lacking->len > 0) {
+        uint64_t wait_ms = block_pace_wait_ms(&server->repair_pace, now_ms);
+        if (wait_ms > 0) {
+            timer_start(server->host, &pull->pause, wait_ms, on_pause_over, pull);
+            return;
+        }
         fetch->entry = g_array_index(pull->lacking, struct block_entry, pull->lacking->len - 1);
         g_array_set_size(pull->lacking, pull->lacking->len - 1);
         if (!is_lacking(pull, &fetch->entry.name))
             continue;
-        if (has_room_for(pull, &fetch->entry))
-            block_server_fetch(pull->server, &fetch->ask, pull->source, &fetch->entry.name);
-        else
+        if (!has_room_for(pull, &fetch->entry)) {
             stop(pull, BLOCK_PASS_AGAIN);
+            return;
+        }
+        block_pace_spend(&server->repair_pace, now_ms, fetch->entry.length,
+                         server->settings->repair_bytes_per_second,
+                         pull->source_is_busy || block_server_is_busy(server));
+        block_server_fetch(server, &fetch->ask, pull->source, &fetch->entry.name);
     }
 }
 
@@ -204,7 +225,7 @@ static void advance(struct block_pull *pull)
     }
     if (!pull->survey.is_open && pull->lacking->len == 0 && pull->ranges->len > 0)
         survey_next(pull);
-    if (!pull->survey.is_open && !is_fetching)
+    if (!pull->survey.is_open && !is_fetching && pull->lacking->len == 0)
         block_leveller_end_pass(pull->server->leveller, pull->result);
 }
 
@@ -231,6 +252,7 @@ struct block_pull *block_pull_start(struct block_server *server, uint64_t partit
 
 void block_pull_free(struct block_pull *pull)
 {
+    timer_stop(pull->server->host, &pull->pause);
     block_ask_cancel(&pull->survey);
     for (unsigned i = 0; i < FETCHES_MAX; i++) {
         block_ask_cancel(&pull->fetches[i].ask);
@@ -307,8 +329,7 @@ void block_handle_survey(void *context, struct message *message)
     struct block_server *server = context;
     const Wire__BlockSurvey *body = message->body;
     struct block_range range = {partition_table(body->partition), body->bits, body->first};
-    struct block_members members;
-    if (!block_server_members(server, body->partition, &members))
+    if (!block_shares_get(server->shares, body->partition))
         refuse_survey(server, message, WIRE__BLOCK_STATUS__BLOCK_STATUS_STALE);
     else if (!is_range_of(range, body->partition))
         refuse_survey(server, message, WIRE__BLOCK_STATUS__BLOCK_STATUS_INVALID);

@@ -81,6 +81,8 @@ void block_handle_read(void *context, struct message *message)
         block_server_answer(server, message, &name, WIRE__BLOCK_STATUS__BLOCK_STATUS_FAILED, NULL);
         return;
     }
+    if (!body->background)
+        block_server_note_client(server);
     struct reading *reading = g_new(struct reading, 1);
     *reading = (struct reading){.server = server,
                                 .request = message,

@@ -1,7 +1,7 @@
 #include "table/block_frame.h"
-#include "table/block_server_i.h"
+#include "table/block_share.h"
 
-enum { FETCH_TIMEOUT_MS = 10000 };
+enum { FETCH_TIMEOUT_MS = 10000, COPIES_ENOUGH = 3 };
 
 static const struct {
     Wire__BlockKind kind;
@@ -38,6 +38,7 @@ int block_server_open(const struct block_server_options *options, struct block_s
                                     .groups = options->groups,
                                     .map = options->map,
                                     .space = options->space,
+                                    .settings = options->settings,
                                     .disk = disk,
                                     .index = block_disk_index(disk),
                                     .peers = block_peers_new(options->host),
@@ -70,15 +71,23 @@ void block_server_remove_table(struct block_server *server, uint32_t table)
     block_disk_remove_table(server->disk, table);
 }
 
+bool block_server_may_remove(struct block_server *server, uint64_t partition, uint64_t node)
+{
+    const struct share *share = block_shares_get(server->shares, partition);
+    return share && share_may_remove(share, node);
+}
+
 void block_server_report(struct block_server *server, uint64_t partition, struct block_report *report)
 {
     const struct block_summary *summary = block_index_summary(server->index, partition);
-    struct block_members members;
-    *report = (struct block_report){.blocks = summary->blocks,
-                                    .bytes = summary->bytes,
-                                    .digest = summary->digest,
-                                    .holder = block_server_members(server, partition, &members) &&
-                                              members.self < members.holders};
+    *report =
+        (struct block_report){.blocks = summary->blocks, .bytes = summary->bytes, .digest = summary->digest};
+    const struct share *share = block_shares_get(server->shares, partition);
+    if (share && share->members.self != BLOCK_NO_SLOT) {
+        report->holder = share_is_held(share);
+        report->leaving = share->members.self >= share->members.staying;
+        report->outstanding_bytes = share_outstanding_bytes(share);
+    }
 }
 
 uint64_t block_server_fetched_bytes(const struct block_server *server)
@@ -94,11 +103,62 @@ bool block_server_members(struct block_server *server, uint64_t partition, struc
         return false;
     members->partition = partition;
     group_get_hint(group, &members->hint);
-    members->holders = block_holder_count(shape, &members->hint);
+    members->staying = group_staying_count(group);
+    members->holders = MIN(block_holder_count(shape, &members->hint), members->staying);
     for (members->self = 0; members->self < members->hint.count; members->self++)
         if (members->hint.nodes[members->self] == host_id(server->host))
             return true;
     return false;
+}
+
+bool block_server_role(struct block_server *server, uint64_t partition, struct block_members *members)
+{
+    if (block_server_members(server, partition, members))
+        return true;
+    uint32_t table = partition_table(partition);
+    if (partition == 0 || groups_find_overlap(server->groups, partition) ||
+        group_map_locate(server->map, table, HALF_BLOCKS, partition_first_prefix(partition)) != partition)
+        return false;
+    const struct group_hint *hint = group_map_get(server->map, partition);
+    *members =
+        (struct block_members){.partition = partition,
+                               .hint = *hint,
+                               .holders = block_holder_count(group_map_table(server->map, table), hint),
+                               .staying = hint->count,
+                               .self = BLOCK_NO_SLOT};
+    return members->holders > 0;
+}
+
+bool block_members_equal(const struct block_members *a, const struct block_members *b)
+{
+    return a->partition == b->partition && a->hint.epoch == b->hint.epoch && a->holders == b->holders &&
+           a->self == b->self && a->hint.count == b->hint.count &&
+           memcmp(a->hint.nodes, b->hint.nodes, a->hint.count * sizeof *a->hint.nodes) == 0;
+}
+
+unsigned block_write_quorum(const struct block_members *members)
+{
+    return MIN(members->holders / 2 + 1, COPIES_ENOUGH);
+}
+
+uint64_t block_server_locate(struct block_server *server, const struct block_name *name)
+{
+    for (unsigned bits = PREFIX_BITS + 1; bits-- > 0;) {
+        uint64_t partition = partition_id(block_name_table(name), HALF_BLOCKS, bits, block_prefix(&name->id));
+        if (groups_find(server->groups, partition))
+            return partition;
+    }
+    return block_name_partition(name, server->map);
+}
+
+void block_server_note_client(struct block_server *server)
+{
+    server->busy_until_ms = host_now_ms(server->host) + BLOCK_PACE_BUSY_MS;
+}
+
+bool block_server_is_busy(const struct block_server *server)
+{
+    return host_now_ms(server->host) < server->busy_until_ms;
 }
 
 void block_server_answer(struct block_server *server, struct message *request, const struct block_name *name,
@@ -106,16 +166,15 @@ void block_server_answer(struct block_server *server, struct message *request, c
 {
     Wire__BlockReply reply = WIRE__BLOCK_REPLY__INIT;
     reply.status = status;
-    struct group_hint hint;
-    Wire__GroupHint wire_hint;
-    if (name && status != WIRE__BLOCK_STATUS__BLOCK_STATUS_OK) {
-        uint64_t partition = block_name_partition(name, server->map);
-        const struct group *group = groups_find(server->groups, partition);
-        if (group) {
-            group_get_hint(group, &hint);
-            wire_hint = group_hint_to_wire(partition, &hint);
-            reply.hint = hint.count > 0 ? &wire_hint : NULL;
-        }
+    reply.busy = block_server_is_busy(server);
+    struct block_members members;
+    Wire__GroupHint hint;
+    if (name && status != WIRE__BLOCK_STATUS__BLOCK_STATUS_OK &&
+        block_server_role(server, block_server_locate(server, name), &members)) {
+        hint = group_hint_to_wire(members.partition, &members.hint);
+        reply.hint = &hint;
+        reply.from_home =
+            members.self != BLOCK_NO_SLOT && group_has_lease(groups_find(server->groups, members.partition));
     }
     host_reply(server->host, request, &reply, frames);
     message_free(request);
@@ -134,6 +193,7 @@ void block_server_fetch(struct block_server *server, struct block_ask *ask, uint
     Wire__BlockRead body = WIRE__BLOCK_READ__INIT;
     body.name = block_name_field(name);
     body.pieces = BLOCK_PIECES_MAX;
+    body.background = true;
     block_ask_send(server->peers, ask,
                    &(struct request){.to = node,
                                      .kind = WIRE__BLOCK_KIND__BLOCK_KIND_READ,

@@ -2,7 +2,8 @@
  *
  * It stores and forwards new blocks, serves reads, mends bad copies, and keeps level with the other
  * holders by anti-entropy. Who the holders are is decided by the partition's group, whose epoch every
- * write names. Everything here runs under the host's lock. */
+ * write names; block_share.h explains how blocks move when it changes. Everything here runs under the host's
+ * lock. */
 #pragma once
 #include "table/block.h"
 #include "table/group.h"
@@ -30,12 +31,17 @@ void block_server_delete(struct block_server *server, uint32_t table, const stru
 /* Erases this node's blocks of a removed table, in the background. */
 void block_server_remove_table(struct block_server *server, uint32_t table);
 
+/* The gate of table/group.h: whether a leaving member has handed over its blocks, or can be done without. */
+bool block_server_may_remove(struct block_server *server, uint64_t partition, uint64_t node);
+
 struct block_report {
     uint64_t blocks, bytes;
     /* Equal on all of a partition's holders exactly when they hold the same blocks. */
     uint64_t digest;
     /* This node is a holder. A spare should end up with no blocks, unless a holder is full. */
     bool holder;
+    bool leaving;               /* It is removed when its blocks are on every holder. */
+    uint64_t outstanding_bytes; /* What a holder has yet to fetch, as far as the others' sizes tell. */
 };
 void block_server_report(struct block_server *server, uint64_t partition, struct block_report *report);
 /* Bytes fetched from other nodes by anti-entropy and mending since the node started. */

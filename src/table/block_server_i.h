@@ -1,6 +1,7 @@
 /* table/block_server_i.h: what the files of the block server share. */
 #pragma once
 #include "table/block_disk.h"
+#include "table/block_pace.h"
 #include "table/block_peers.h"
 #include "table/block_server.h"
 
@@ -13,6 +14,7 @@ struct block_server {
     struct groups *groups;
     struct group_map *map;
     struct space *space;
+    const struct settings *settings;
     struct block_disk *disk;
     struct block_index *index;
     struct block_peers *peers;
@@ -22,19 +24,38 @@ struct block_server {
     GQueue deletions;
     struct block_mender *mender;
     struct block_leveller *leveller;
+    struct block_shares *shares;
+    struct block_pace repair_pace;
+    uint64_t busy_until_ms; /* With clients. */
     uint64_t fetched_bytes;
 };
 
 /* ---- block_server.c ---- */
 
+enum { BLOCK_NO_SLOT = GROUP_MEMBERS_MAX };
+
+/* The slots hold first the holders, then the spares, and last those that are leaving. */
 struct block_members {
     uint64_t partition;
     struct group_hint hint;
-    unsigned holders; /* The first slots. */
+    unsigned holders;
+    unsigned staying; /* Holders and spares. */
     unsigned self;    /* This node's slot. */
 };
 /* False unless this node is a committed member of that partition of blocks. Any number is safe to ask for. */
 bool block_server_members(struct block_server *server, uint64_t partition, struct block_members *members);
+/* The same, but where this node has no group at all it gives the map's hint and BLOCK_NO_SLOT. */
+bool block_server_role(struct block_server *server, uint64_t partition, struct block_members *members);
+bool block_members_equal(const struct block_members *a, const struct block_members *b);
+/* How many copies make a block durable. */
+unsigned block_write_quorum(const struct block_members *members);
+/* The partition of the block's group on this node, which may have split before or after the map's. Without
+ * such a group it is the map's, or 0. */
+uint64_t block_server_locate(struct block_server *server, const struct block_name *name);
+
+void block_server_note_client(struct block_server *server);
+bool block_server_is_busy(const struct block_server *server);
+
 /* Answers and frees a request about one block. `name` is NULL for a malformed one. */
 void block_server_answer(struct block_server *server, struct message *request, const struct block_name *name,
                          Wire__BlockStatus status, GBytes *frames);
@@ -89,6 +110,7 @@ enum block_pass_end {
 struct block_pass_result {
     enum block_pass_end end;
     unsigned requests, blocks_moved;
+    bool fell_short; /* A block could not be fetched, or a range compared. */
 };
 /* Called from an event when the pass is over. Frees it. */
 void block_leveller_end_pass(struct block_leveller *leveller, struct block_pass_result result);
@@ -99,7 +121,7 @@ host_handler block_handle_survey;
 struct block_pull *block_pull_start(struct block_server *server, uint64_t partition, uint64_t source);
 void block_pull_free(struct block_pull *pull);
 
-/* ---- block_shed.c: a spare drops what every holder has ---- */
+/* ---- block_shed.c: a node that is no holder drops what every holder has ---- */
 
 host_handler block_handle_confirm;
 /* NULL when there is nothing to ask about. */

@@ -1,4 +1,4 @@
-/* Drops a spare's copies of the blocks that every holder has, a batch at a time.
+/* A node that is no holder drops its copies of the blocks that every holder has, a batch at a time.
  *
  * A holder confirms only in the epoch that the spare names, and the spare drops only while it is still in
  * that epoch. So two nodes that change roles can never each drop a block on the word of the other. */
@@ -56,17 +56,22 @@ static bool ask_about_next_batch(struct block_shedding *shedding)
 static bool roles_are_unchanged(const struct block_shedding *shedding)
 {
     struct block_members now;
-    return block_server_members(shedding->server, shedding->members.partition, &now) &&
-           now.hint.epoch == shedding->members.hint.epoch && now.holders == shedding->members.holders;
+    return block_server_role(shedding->server, shedding->members.partition, &now) &&
+           block_members_equal(&now, &shedding->members);
 }
 
 static void drop_confirmed(struct block_shedding *shedding)
 {
     struct block_id surplus[BLOCK_BATCH_MAX];
     unsigned count = 0;
-    for (size_t i = 0; i < shedding->count; i++)
-        if (shedding->confirmations[i] == shedding->members.holders)
+    for (size_t i = 0; i < shedding->count; i++) {
+        /* This node may be a holder of a part that has split off. */
+        struct block_name name =
+            block_name_of(partition_table(shedding->members.partition), &shedding->ids[i]);
+        if (shedding->confirmations[i] == shedding->members.holders &&
+            block_server_locate(shedding->server, &name) == shedding->members.partition)
             surplus[count++] = shedding->ids[i];
+    }
     if (count > 0)
         block_disk_drop(shedding->server->disk, partition_table(shedding->members.partition), surplus, count);
     shedding->result.blocks_moved += count;

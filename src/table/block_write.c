@@ -7,7 +7,6 @@
 #include "table/block_server_i.h"
 
 enum {
-    COPIES_ENOUGH = 3,
     WRITE_BYTES_MAX = 256 << 20,
     /* A member that is this far behind is left to anti-entropy. From half of it on, the writer's answer waits
      * a moment for that member, so that one that is only a little slower than the others keeps up. */
@@ -49,7 +48,7 @@ static void advance(struct write *write);
 static struct tally count_copies(const struct write *write)
 {
     struct tally tally = {0};
-    for (unsigned slot = 0; slot < write->members.hint.count; slot++) {
+    for (unsigned slot = 0; slot < write->members.staying; slot++) {
         const struct copy *copy = &write->copies[slot];
         bool is_moving = copy->state == COPY_UNDER_WAY && !copy->ask.is_stalled;
         tally.stored += copy->state == COPY_STORED;
@@ -63,7 +62,7 @@ static struct tally count_copies(const struct write *write)
 
 static unsigned majority(const struct write *write)
 {
-    return MIN(write->members.holders / 2 + 1, COPIES_ENOUGH);
+    return block_write_quorum(&write->members);
 }
 
 static uint64_t backlog_bytes(const struct write *write, unsigned slot)
@@ -116,14 +115,23 @@ static enum block_put_mode put_mode(bool on_credit)
     return on_credit ? BLOCK_PUT_ON_CREDIT : BLOCK_PUT_NEW;
 }
 
+/* A leaver that has said it is drained must stay so. */
+static bool takes_copies(struct block_server *server, const struct block_name *name)
+{
+    struct block_members members;
+    return block_server_members(server, block_server_locate(server, name), &members) &&
+           members.self < members.staying;
+}
+
 static void start_copy(struct write *write, unsigned slot)
 {
     struct copy *copy = &write->copies[slot];
     copy->state = COPY_UNDER_WAY;
     if (slot == write->members.self) {
-        Wire__BlockStatus status;
+        Wire__BlockStatus status = WIRE__BLOCK_STATUS__BLOCK_STATUS_STALE;
         copy->waiter = (struct block_waiter){.done = on_copy_ended, .context = copy};
-        if (block_disk_put(write->server->disk, &write->entry, write->frames, put_mode(write->on_credit),
+        if (!takes_copies(write->server, &write->entry.name) ||
+            block_disk_put(write->server->disk, &write->entry, write->frames, put_mode(write->on_credit),
                            &copy->waiter, &status))
             copy->state = state_after(status);
         return;
@@ -162,14 +170,15 @@ static void place_copies(struct write *write)
     const struct block_members *members = &write->members;
     for (unsigned slot = 0; slot < members->holders; slot++)
         offer(write, slot);
-    offer(write, members->self); /* Of the spares, this one has the bytes already. */
-    for (unsigned slot = members->holders; slot < members->hint.count; slot++)
+    if (members->self < members->staying)
+        offer(write, members->self); /* Of the spares, this one has the bytes already. */
+    for (unsigned slot = members->holders; slot < members->staying; slot++)
         offer(write, slot);
 
-    for (unsigned slot = 0; slot < members->hint.count; slot++)
+    for (unsigned slot = 0; slot < members->staying; slot++)
         if (is_wanted(write, slot, majority(write)) && !is_avoided(write, slot))
             start_copy(write, slot);
-    for (unsigned slot = 0; slot < members->hint.count; slot++)
+    for (unsigned slot = 0; slot < members->staying; slot++)
         if (is_wanted(write, slot, majority(write)))
             start_copy(write, slot);
 }
@@ -179,7 +188,7 @@ static void place_copies(struct write *write)
 static void free_write(struct write *write)
 {
     struct block_server *server = write->server;
-    for (unsigned slot = 0; slot < write->members.hint.count; slot++) {
+    for (unsigned slot = 0; slot < write->members.staying; slot++) {
         block_ask_cancel(&write->copies[slot].ask);
         block_waiter_cancel(&write->copies[slot].waiter);
     }
@@ -201,7 +210,7 @@ static void answer(struct write *write, Wire__BlockStatus status)
     reply.silent = silent;
     Wire__GroupHint hint = group_hint_to_wire(write->members.partition, &write->members.hint);
     reply.hint = &hint;
-    for (unsigned slot = 0; slot < write->members.hint.count; slot++)
+    for (unsigned slot = 0; slot < write->members.staying; slot++)
         if (is_avoided(write, slot))
             silent[reply.n_silent++] = write->members.hint.nodes[slot];
     host_reply(write->server->host, write->request, &reply, NULL);
@@ -248,7 +257,7 @@ static void advance(struct write *write)
             timer_start(write->server->host, &write->linger, LINGER_MS, on_linger_over, write);
         if (tally.moving == 0 && !write->request)
             finish_stored(write);
-    } else if (write->members.hint.count - tally.no_room < majority(write)) {
+    } else if (write->members.staying - tally.no_room < majority(write)) {
         answer(write, WIRE__BLOCK_STATUS__BLOCK_STATUS_FULL);
         free_write(write);
     } else if (tally.moving == 0) {
@@ -271,21 +280,21 @@ static Wire__BlockStatus check_write(struct block_server *server, const struct m
     if (!block_name_parse(body->name, &entry->name) || entry->length == 0 ||
         body->n_silent > GROUP_MEMBERS_MAX)
         return WIRE__BLOCK_STATUS__BLOCK_STATUS_INVALID;
-    if (!block_server_members(server, block_name_partition(&entry->name, server->map), members) ||
-        (body->epoch != 0 && body->epoch < members->hint.epoch))
+    if (!block_server_members(server, block_server_locate(server, &entry->name), members))
         return WIRE__BLOCK_STATUS__BLOCK_STATUS_STALE;
+    block_server_note_client(server);
     return WIRE__BLOCK_STATUS__BLOCK_STATUS_OK;
 }
 
 static struct write *write_new(struct block_server *server, const struct block_entry *entry, GBytes *frames,
                                const struct block_members *members)
 {
-    struct write *write = g_malloc0(sizeof *write + members->hint.count * sizeof *write->copies);
+    struct write *write = g_malloc0(sizeof *write + members->staying * sizeof *write->copies);
     write->server = server;
     write->entry = *entry;
     write->frames = g_bytes_ref(frames);
     write->members = *members;
-    for (unsigned slot = 0; slot < members->hint.count; slot++)
+    for (unsigned slot = 0; slot < members->staying; slot++)
         write->copies[slot].write = write;
     g_hash_table_insert(server->writes, &write->entry.name, write);
     server->write_bytes += block_weight(g_bytes_get_size(frames));
@@ -302,7 +311,7 @@ static void adopt_request(struct write *write, struct message *message)
     g_clear_pointer(&write->request, message_free);
     write->request = message;
     write->on_credit |= body->on_credit;
-    for (unsigned slot = 0; slot < write->members.hint.count; slot++) {
+    for (unsigned slot = 0; slot < write->members.staying; slot++) {
         struct copy *copy = &write->copies[slot];
         if (was_given_up && (copy->state == COPY_FAILED || copy->state == COPY_NO_ROOM))
             copy->state = COPY_UNTRIED;
@@ -317,7 +326,8 @@ void block_handle_write(void *context, struct message *message)
     struct block_entry entry;
     struct block_members members;
     Wire__BlockStatus status = check_write(server, message, &entry, &members);
-    /* A member that has not heard of the writer's epoch can keep a copy, but cannot count the others. */
+    /* A member that has not heard of the writer's epoch can keep a copy, but cannot count the others. A
+     * writer that is behind does no harm, as the copies go by this member's epoch. */
     if (status == WIRE__BLOCK_STATUS__BLOCK_STATUS_OK &&
         ((const Wire__BlockWrite *)message->body)->epoch > members.hint.epoch)
         status = WIRE__BLOCK_STATUS__BLOCK_STATUS_STALE;
@@ -359,7 +369,11 @@ void block_handle_copy(void *context, struct message *message)
     struct block_members members;
     Wire__BlockStatus status = check_write(server, message, &entry, &members);
     g_autoptr(GBytes) frames = g_steal_pointer(&message->bulk);
-    enum block_put_mode mode = put_mode(((const Wire__BlockWrite *)message->body)->on_credit);
+    const Wire__BlockWrite *body = message->body;
+    if (status == WIRE__BLOCK_STATUS__BLOCK_STATUS_OK &&
+        (body->epoch < members.hint.epoch || members.self >= members.staying))
+        status = WIRE__BLOCK_STATUS__BLOCK_STATUS_STALE;
+    enum block_put_mode mode = put_mode(body->on_credit);
     struct received_copy *copy = g_new(struct received_copy, 1);
     *copy = (struct received_copy){server, message, entry.name, {.done = answer_copy, .context = copy}};
     if (status != WIRE__BLOCK_STATUS__BLOCK_STATUS_OK ||

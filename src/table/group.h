@@ -78,6 +78,9 @@ uint64_t group_term(const struct group *group);
 void *group_state(const struct group *group);
 /* The committed voters in slot order with their epoch, and the home as far as it is known here. */
 void group_get_hint(const struct group *group, struct group_hint *hint);
+/* In a group of blocks the slots follow the plan's order, and a voter that has been replaced is committed as
+ * leaving before it is removed. Those come last in the hint; this counts the others. */
+unsigned group_staying_count(const struct group *group);
 
 /* True between gain_home and lose_home, while no other member can have become home. What the store then
  * holds includes every command whose application any member has acknowledged as home. */

@@ -3,6 +3,7 @@
 
 enum {
     NOT_PLANNED = GROUP_MEMBERS_MAX,
+    LEAVING_SLOT = GROUP_VOTERS_MAX,
     /* The plan's first member must have been level for this long before it is made home. */
     STEADY_LEASES = 3,
 };
@@ -25,11 +26,26 @@ static bool should_vote(const struct group *group, struct member member)
     return place_in_plan(group, member) < planned_voters(group);
 }
 
+/* Which members keep a block depends on their slots. */
+static bool keeps_blocks(const struct group *group)
+{
+    return partition_half(group->partition) == HALF_BLOCKS;
+}
+
+unsigned group_staying_count(const struct group *group)
+{
+    unsigned count = 0;
+    while (count < group->settled.voters && group->settled.seats[count].slot != LEAVING_SLOT)
+        count++;
+    return count;
+}
+
 bool raft_is_as_planned(const struct group *group)
 {
     const struct membership *settled = &group->settled;
     for (unsigned i = 0; i < settled->voters; i++)
-        if (!should_vote(group, settled->seats[i].member))
+        if (keeps_blocks(group) ? place_in_plan(group, settled->seats[i].member) != i
+                                : !should_vote(group, settled->seats[i].member))
             return false;
     return settled->voters == planned_voters(group);
 }
@@ -160,10 +176,47 @@ static bool has_voter_to_spare(const struct group *group, struct membership *nex
            (next->voters == GROUP_VOTERS_MAX && ready_learner(group, next));
 }
 
-static bool may_remove(struct group *group, struct member leaver)
+/* Planned voters take their planned slots. The others stand in for those that do not vote yet, in their own
+ * slots if they can, and the rest are leaving. */
+static bool follow_planned_slots(const struct group *group, struct membership *next)
+{
+    if (!keeps_blocks(group))
+        return false;
+    unsigned vacant = 0;
+    for (unsigned slot = 0; slot < planned_voters(group); slot++)
+        vacant |= (unsigned)!membership_has_voter(next, group->plan[slot]) << slot;
+    /* With no room for another voter, the leaver must go before its replacement is promoted. */
+    const struct seat *waiting = next->voters == GROUP_VOTERS_MAX ? ready_learner(group, next) : NULL;
+    if (waiting)
+        vacant &= ~(1U << place_in_plan(group, waiting->member));
+
+    unsigned slots[GROUP_MEMBERS_MAX];
+    for (unsigned i = 0; i < next->voters; i++) {
+        const struct seat *seat = &next->seats[i];
+        if (should_vote(group, seat->member)) {
+            slots[i] = place_in_plan(group, seat->member);
+        } else {
+            slots[i] = vacant >> seat->slot & 1 ? seat->slot : LEAVING_SLOT;
+            vacant &= ~(1U << slots[i]);
+        }
+    }
+    bool changed = false;
+    for (unsigned i = 0; i < next->voters; i++) {
+        if (slots[i] == LEAVING_SLOT && vacant != 0) {
+            slots[i] = (unsigned)g_bit_nth_lsf(vacant, -1);
+            vacant &= ~(1U << slots[i]);
+        }
+        changed |= next->seats[i].slot != slots[i];
+        next->seats[i].slot = slots[i];
+    }
+    return changed;
+}
+
+static bool passes_gate(struct group *group, const struct seat *seat)
 {
     const struct groups_options *options = &group->groups->options;
-    return !options->may_remove || options->may_remove(options->context, group, leaver);
+    return (!keeps_blocks(group) || seat->slot == LEAVING_SLOT) &&
+           (!options->may_remove || options->may_remove(options->context, group, seat->member));
 }
 
 /* Absent ones go first, and then the highest slot. A home never removes itself: it hands over. */
@@ -175,7 +228,7 @@ static bool remove_voter(struct group *group, struct membership *next)
     for (unsigned i = 0; i < next->voters; i++) {
         struct member member = next->seats[i].member;
         if (should_vote(group, member) || member_equal(member, raft_self(group)) ||
-            !works_without(group, member) || !may_remove(group, member))
+            !works_without(group, member) || !passes_gate(group, &next->seats[i]))
             continue;
         if (chosen < 0 || is_present(group, next->seats[chosen].member) || !is_present(group, member))
             chosen = (int)i;
@@ -256,8 +309,10 @@ void raft_steer(struct group *group)
     if (!group->is_home || group->plan_count == 0 || group->latest.index > group->applied)
         return;
     struct membership next = group->latest;
-    if (remove_useless(group, &next) || remove_voter(group, &next) || add_learner(group, &next) ||
-        promote_learner(group, &next)) {
+    bool changed = remove_useless(group, &next) || remove_voter(group, &next) || add_learner(group, &next) ||
+                   promote_learner(group, &next);
+    membership_arrange(&next);
+    if (follow_planned_slots(group, &next) || changed) {
         next.index = raft_log_last(&group->log).index + 1;
         membership_arrange(&next);
         raft_log_append(

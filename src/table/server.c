@@ -9,6 +9,14 @@ static void report_broken(void *context, const struct error *error)
         homes->options.broken(homes->options.context, error);
 }
 
+static bool may_remove(void *context, struct group *group, struct member leaver)
+{
+    struct block_server *blocks = ((const struct homes *)context)->server->blocks;
+    uint64_t partition = group_partition(group);
+    return partition_half(partition) == HALF_RECORDS ||
+           (blocks && block_server_may_remove(blocks, partition, leaver.node));
+}
+
 static int open_groups(struct table_server *server, const struct table_server_options *options,
                        struct error *error)
 {
@@ -21,6 +29,7 @@ static int open_groups(struct table_server *server, const struct table_server_op
         .machine = &homes_machine,
         .broken = report_broken,
         .context = server->homes,
+        .may_remove = may_remove,
         .log_entries_kept = options->log_entries_kept,
     };
     return groups_open(&groups, &server->groups, error);

@@ -96,6 +96,17 @@ void space_account(struct space *space, enum half half G_GNUC_UNUSED, int64_t ch
     space->medium.free_bytes = less(space->medium.free_bytes, (uint64_t)change_bytes);
 }
 
+void space_set_capacity(struct space *space, uint64_t capacity_bytes)
+{
+    space->capacity_bytes = capacity_bytes;
+}
+
+uint64_t space_free_bytes(struct space *space)
+{
+    measure_medium(space);
+    return free_bytes(space, HALF_BLOCKS);
+}
+
 uint64_t space_used_bytes(const struct space *space)
 {
     return space->used_bytes;

@@ -33,6 +33,9 @@ void space_account(struct space *space, enum half half, int64_t change_bytes);
 /* Whether to accept that many more bytes. Blocks are refused a little before records, so that a full node
  * still has room for its log, for deletes and for repair. */
 bool space_admits(struct space *space, enum half half, uint64_t bytes, bool on_credit);
+void space_set_capacity(struct space *space, uint64_t capacity_bytes);
+/* For blocks. */
+uint64_t space_free_bytes(struct space *space);
 uint64_t space_used_bytes(const struct space *space);
 uint64_t space_capacity_bytes(const struct space *space);
 
