@@ -2,6 +2,7 @@
 
 enum {
     ANSWER_MS = 1500, /* Longer than a home keeps a request waiting. */
+    EAGER_ATTEMPTS = 3,
     WATCH_MS = 200,
     PAUSE_MS = 25,
     PAUSE_MS_MAX = 200,
@@ -33,11 +34,14 @@ static uint64_t choose_target(struct route *route, const struct group_hint *hint
     return hint->count > 0 ? hint->nodes[0] : hint->home;
 }
 
-/* The first few attempts follow hints at once; later ones are waiting for an election or a network. */
+/* The first few attempts follow hints at once; later ones are waiting for an election, a network or a
+ * lookup. */
 static void try_again(struct route *route)
 {
     route->attempts++;
-    uint64_t pause_ms = route->attempts < 3 ? 0 : MIN(PAUSE_MS + route->attempts, PAUSE_MS_MAX);
+    if (route->attempts >= EAGER_ATTEMPTS)
+        group_map_doubt(route->map, route->request.partition);
+    uint64_t pause_ms = route->attempts < EAGER_ATTEMPTS ? 0 : MIN(PAUSE_MS + route->attempts, PAUSE_MS_MAX);
     timer_start(route->host, &route->timer, pause_ms, send_attempt, route);
 }
 

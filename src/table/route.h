@@ -1,7 +1,8 @@
 /* table/route.h: gets one request to the home of a partition, wherever that is by now.
  *
- * It follows hints, tries the other members when one is silent, and keeps on until it is answered or
- * stopped. So the request may be carried out more than once. Runs under the host's lock. */
+ * It follows hints, tries the other members when one is silent, has the group looked up when that does not
+ * help, and keeps on until it is answered or stopped. So the request may be carried out more than once. Runs
+ * under the host's lock. */
 #pragma once
 #include "cluster/group_map.h"
 #include "net/host.h"
