@@ -64,9 +64,10 @@ test-models:
 	@scripts/install-packages gcc libc6-dev spin
 	if test -x tests/model/run; then tests/model/run; fi
 
+# These tests mostly wait, for elections, leases and disks, so two run on each core.
 test-system: all
 	@scripts/install-packages $(TEST_PACKAGES)
-	$(PYTEST) tests/scripts tests/system --numprocesses $(JOBS) $(if $(ONLY),-k "$(ONLY)")
+	$(PYTEST) tests/scripts tests/system --numprocesses $$((2 * $(JOBS))) $(if $(ONLY),-k "$(ONLY)")
 
 campaign: all
 	@scripts/install-packages $(TEST_PACKAGES)

@@ -33,6 +33,9 @@ forking = multiprocessing.get_context("fork")
 def isolate():
     """Call once, before the first sandbox."""
     os.umask(0o022)
+    # Being told to stop then cleans up as Ctrl-C does, rather than leave the daemons running.
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
     linux.enter_private_mount_namespace([REPOSITORY, SHOAL, Path(tempfile.gettempdir())])
 
 
