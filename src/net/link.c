@@ -36,6 +36,7 @@ void link_end(struct link *link, const struct error *error)
 void link_send(struct link *link, struct frame *frame)
 {
     struct links *links = link->links;
+    link->idle = false;
     if (!connection_queue(link->connection, frame))
         return;
     /* Small messages leave first. */
@@ -122,6 +123,7 @@ static void on_received(void *context, struct frame_queue *frames)
     struct error error;
     int rc = 0;
     host_lock(host);
+    link->idle = false;
     while (rc == 0 && frames->head && !probe_is_over(link)) {
         struct frame *frame = frame_queue_pop(frames);
         if (!link->open)

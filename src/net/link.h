@@ -40,6 +40,7 @@ struct links {
 /* Others may read the first part. */
 struct link {
     bool dialled, open;
+    bool idle; /* Anyone may set it; a message in either direction clears it. */
     Wire__Channel channel;
     uint64_t peer;          /* Until it is open: the node expected, or 0 for any. */
     struct subject subject; /* Once open. */

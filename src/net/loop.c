@@ -369,6 +369,12 @@ void loop_set_address(struct loop *loop, uint64_t node_id, const char *address)
     peers_set_address(&loop->peers, node_id, address);
 }
 
+void loop_close_idle(struct loop *loop)
+{
+    assert(loop_of_this_thread == loop);
+    peers_close_idle(&loop->peers);
+}
+
 const char *loop_address(struct loop *loop, uint64_t node_id)
 {
     return peers_address(&loop->peers, node_id);

@@ -55,6 +55,10 @@ const char *loop_address(struct loop *loop, uint64_t node_id);
 /* What a connected peer's certificate says of it, such as its role. False when it is not connected. */
 bool loop_peer_subject(struct loop *loop, uint64_t id, struct subject *subject);
 
+/* From a timer of a node. Closes the connections with each node that no message has gone to or come from
+ * since the last call. Those of clients stay, as a client cannot be dialled. */
+void loop_close_idle(struct loop *loop);
+
 /* A node that dials says where it listens; for a wildcard host, the address it came from is filled in. The
  * loop enters that in its address book by itself, and then calls this, as an event, for each connection. */
 typedef void loop_address_callback(void *context, uint64_t node_id, const char *address);

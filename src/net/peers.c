@@ -285,6 +285,31 @@ static void on_ended(void *context, struct link *link, const struct error *error
         drop_link(peers, link, error);
 }
 
+static bool is_idle(const struct peer *peer)
+{
+    for (size_t i = 0; i < CHANNELS; i++) {
+        const struct channel *channel = &peer->channels[i];
+        if ((channel->dialled && !channel->dialled->idle) || (channel->accepted && !channel->accepted->idle))
+            return false;
+    }
+    return true;
+}
+
+/* A peer's links go together, because the end of any one fails all the requests that are open with it. */
+void peers_close_idle(struct peers *peers)
+{
+    for (GList *each = peers->links.all.head; each;) {
+        struct link *link = each->data;
+        each = each->next;
+        if (link->idle && is_idle(find_peer(peers, link->peer)))
+            link_end(link, &(struct error){ECANCELED, "it was idle"});
+    }
+    for (GList *each = peers->links.all.head; each; each = each->next) {
+        struct link *link = each->data;
+        link->idle = link->open && id_is_node(link->peer);
+    }
+}
+
 void peers_init(struct peers *peers)
 {
     static const struct link_events events = {on_opened, on_ended};

@@ -27,6 +27,7 @@ void peers_transmit(struct peers *peers, uint64_t to, const struct envelope *env
 /* As their namesakes in net/loop.h. The first waits, so it needs a task. */
 int peers_connect(struct peers *peers, const char *address, uint64_t timeout_ms, uint64_t *node_id,
                   struct error *error);
+void peers_close_idle(struct peers *peers);
 void peers_set_address(struct peers *peers, uint64_t node_id, const char *address);
 const char *peers_address(const struct peers *peers, uint64_t node_id);
 bool peers_subject(const struct peers *peers, uint64_t id, struct subject *subject);

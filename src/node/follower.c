@@ -3,7 +3,7 @@
 #include "base/log.h"
 #include "proto/node.pb-c.h"
 
-enum { ANSWER_MS = 1000, PAUSE_STEP_MS = 20, PAUSE_MAX_MS = 250 };
+enum { ANSWER_MS = 1000, PAUSE_STEP_MS = 20, PAUSE_MAX_MS = 250, MOVES_PER_STRANGER = 4 };
 
 static void ask(void *context);
 
@@ -16,7 +16,6 @@ void follower_init(struct follower *follower, struct loop *loop, host_callback *
                                   .adopted = adopted,
                                   .context = context,
                                   .contacts = g_array_new(FALSE, FALSE, sizeof(uint64_t))};
-    follower->turn = host_random(follower->host);
 }
 
 void follower_fini(struct follower *follower)
@@ -74,8 +73,30 @@ void follower_introduce(struct follower *follower, uint64_t node)
 {
     if (node == host_id(follower->host))
         return;
-    follower->turn = follower->contacts->len;
     g_array_append_val(follower->contacts, node);
+    follower_fetch(follower, node);
+}
+
+static void drop_question(struct follower *follower)
+{
+    host_cancel(follower->host, follower->request);
+    follower->request = 0;
+}
+
+void follower_fetch(struct follower *follower, uint64_t node)
+{
+    if (follower->holding)
+        drop_question(follower);
+    follower->source = node;
+    ask_after(follower, 0);
+}
+
+void follower_doubt(struct follower *follower)
+{
+    drop_question(follower); /* Its answer may be from before. */
+    follower->confirmed = follower->placed = false;
+    follower->shunned = follower->answered = 0;
+    condition_wake_all(follower->host, &follower->changed);
     ask_after(follower, 0);
 }
 
@@ -98,49 +119,76 @@ static bool take_reply(struct follower *follower, const struct message *message)
     return true;
 }
 
+static void move_on(struct follower *follower)
+{
+    follower->shunned = follower->asked;
+    follower->placed = follower->confirmed;
+    follower->moves++;
+}
+
 static void on_reply(void *context, struct message *message)
 {
     struct follower *follower = context;
     follower->request = 0;
     if (message && take_reply(follower, message)) {
         const Wire__FollowReply *reply = message->body;
-        /* A node that is not the steward may be cut off from it, so it gets one hold and no more. */
-        if (follower->answered == follower->asked && !reply->from_steward) {
-            follower->shunned = follower->asked;
-            follower->turn++;
-        }
+        /* A node that is not the one wanted gets one hold and no more. */
+        bool is_wanted = follower->confirmed ? follower->placed && reply->in_touch : reply->from_steward;
+        if (follower->holding && !is_wanted)
+            move_on(follower);
         follower->answered = follower->asked;
         follower->failures = 0;
         ask_after(follower, 0);
     } else {
-        follower->shunned = follower->asked;
+        move_on(follower);
         follower->answered = 0;
-        follower->turn++;
-        ask_after(follower, MIN((uint64_t)follower->failures * PAUSE_STEP_MS, PAUSE_MAX_MS));
+        uint64_t pause_ms = MIN((uint64_t)follower->failures * PAUSE_STEP_MS, PAUSE_MAX_MS);
+        ask_after(follower, pause_ms);
         follower->failures++;
     }
     if (message)
         message_free(message);
 }
 
-static uint64_t choose_node(const struct follower *follower)
+/* Any but the shunned one and this node, if there is a choice. */
+static uint64_t pick(struct follower *follower, const uint64_t *nodes, size_t count)
 {
-    uint64_t steward = group_map_get(follower->map, CATALOG_PARTITION)->home;
-    if (steward != 0 && steward != follower->shunned && steward != host_id(follower->host))
-        return steward;
-    return g_array_index(follower->contacts, uint64_t, follower->turn % follower->contacts->len);
+    size_t start = host_random(follower->host) % count;
+    for (size_t i = 0; i < count; i++) {
+        uint64_t node = nodes[(start + i) % count];
+        if (node != follower->shunned && node != host_id(follower->host))
+            return node;
+    }
+    return nodes[start];
+}
+
+static uint64_t choose_node(struct follower *follower)
+{
+    const struct group_hint *group = group_map_get(follower->map, CATALOG_PARTITION);
+    if (!follower->placed && group->home != 0 && group->home != follower->shunned &&
+        group->home != host_id(follower->host))
+        return group->home;
+    if (follower->answered != 0 && follower->answered != follower->shunned)
+        return follower->answered;
+    /* The catalog's members know the steward, unless they have all been replaced since. */
+    if (!follower->confirmed && group->count > 1 && follower->moves % MOVES_PER_STRANGER != 0)
+        return pick(follower, group->nodes, group->count);
+    return pick(follower, &g_array_index(follower->contacts, uint64_t, 0), follower->contacts->len);
 }
 
 static void ask(void *context)
 {
     struct follower *follower = context;
-    if (follower->contacts->len == 0)
+    bool left_to_gossip = follower->confirmed && id_is_node(host_id(follower->host));
+    if (follower->source == 0 && (left_to_gossip || follower->contacts->len == 0))
         return;
-    follower->asked = choose_node(follower);
+    follower->asked = follower->source != 0 ? follower->source : choose_node(follower);
+    /* The first question is answered at once, to learn who the steward is. */
+    follower->holding = follower->source == 0 && follower->asked == follower->answered;
+    follower->source = 0;
     Wire__Follow body = WIRE__FOLLOW__INIT;
     body.generation = follower->catalog ? follower->catalog->generation : 0;
-    /* The first question is answered at once, to learn who the steward is. */
-    body.hold = follower->asked == follower->answered;
+    body.hold = follower->holding;
     struct request request = {.to = follower->asked,
                               .kind = WIRE__NODE_KIND__NODE_KIND_FOLLOW,
                               .body = &body,

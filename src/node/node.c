@@ -9,7 +9,7 @@
 #include "node/listen.h"
 #include "proto/node.pb-c.h"
 
-enum { EDITOR_TIMEOUT_MS = 2000, TWIN_MS = 500 };
+enum { EDITOR_TIMEOUT_MS = 2000, TWIN_MS = 500, IDLE_MS_MIN = 15000, IDLE_PERIODS = 15 };
 /* Puts a catalog that starts over above any that its predecessor can have handed out. */
 #define REFOUNDING_STEP ((uint64_t)1 << 20)
 
@@ -111,9 +111,43 @@ static int start_listening(struct node *node, const struct node_options *options
     return folder_write_identity(folder, error);
 }
 
+static void tell_gossip(struct node *node)
+{
+    const struct catalog *catalog = node->follower.catalog;
+    g_autoptr(GArray) roster = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    for (unsigned i = 0; i < catalog->nodes->len; i++) {
+        const struct catalog_node *listed = catalog->nodes->pdata[i];
+        if (listed->member.incarnation != 0)
+            g_array_append_val(roster, listed->member.node);
+    }
+    gossip_set_roster(node->gossip, roster);
+    gossip_set_generation(node->gossip, catalog->generation);
+}
+
+static void on_behind(void *context, uint64_t peer)
+{
+    follower_fetch(&((struct node *)context)->follower, peer);
+}
+
+static void on_was_away(void *context)
+{
+    follower_doubt(&((struct node *)context)->follower);
+    steward_poke(context);
+}
+
+/* Gossip and heartbeats keep the connections to the view and within groups busy. */
+static void close_idle_connections(void *context)
+{
+    struct node *node = context;
+    loop_close_idle(node->loop);
+    uint64_t idle_ms = MAX(IDLE_MS_MIN, IDLE_PERIODS * node->follower.settings.gossip_period_ms);
+    timer_start(node->host, &node->idle_timer, idle_ms, close_idle_connections, node);
+}
+
 static void on_adopted(void *context)
 {
     struct node *node = context;
+    tell_gossip(node);
     if (node->publisher)
         publisher_release(node->publisher);
     steward_poke(node);
@@ -129,6 +163,12 @@ static void on_catalog_changed(void *context, struct message *message)
 static int start_serving(struct node *node, struct catalog *catalog, struct error *error)
 {
     follower_init(&node->follower, node->loop, on_adopted, node);
+    node->gossip = gossip_new(&(struct gossip_options){.host = node->host,
+                                                       .settings = &node->follower.settings,
+                                                       .behind = on_behind,
+                                                       .was_away = on_was_away,
+                                                       .context = node});
+    timer_start(node->host, &node->idle_timer, IDLE_MS_MIN, close_idle_connections, node);
     follower_offer(&node->follower, catalog, false);
     struct table_server_options options = {.host = node->host,
                                            .store = node->store,
@@ -141,7 +181,7 @@ static int start_serving(struct node *node, struct catalog *catalog, struct erro
     int rc = table_server_open(&options, &node->server, error);
     if (rc != 0)
         return error_wrap(error, "cannot resume from the store in %s", node->folder->path);
-    node->publisher = publisher_new(&node->follower, node->server->groups);
+    node->publisher = publisher_new(&node->follower, node->server->groups, node->gossip);
     keeper_apply(node, catalog);
     host_handle(node->host, WIRE__NODE_KIND__NODE_KIND_CHANGED, &wire__catalog_changed__descriptor,
                 on_catalog_changed, node);
@@ -189,6 +229,8 @@ static void node_free(struct node *node)
         host_lock(node->host);
         g_clear_pointer(&node->publisher, publisher_free);
         g_clear_pointer(&node->server, table_server_close);
+        timer_stop(node->host, &node->idle_timer);
+        gossip_free(node->gossip);
         follower_fini(&node->follower);
         host_unlock(node->host);
     }

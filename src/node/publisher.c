@@ -11,6 +11,7 @@ struct publisher {
     struct host *host;
     struct follower *follower;
     struct groups *groups;
+    const struct gossip *gossip;
     GBytes *packed;
     uint64_t packed_generation;
     GQueue held; /* Oldest first. */
@@ -34,6 +35,15 @@ static bool asker_is_behind(const struct publisher *publisher, const struct mess
     return follow->generation < publisher->follower->catalog->generation;
 }
 
+static bool is_in_touch(const struct publisher *publisher)
+{
+    const struct group_hint *group = group_map_get(publisher->follower->map, CATALOG_PARTITION);
+    unsigned up = 0;
+    for (unsigned i = 0; i < group->count; i++)
+        up += gossip_status(publisher->gossip, group->nodes[i]).state == PEER_UP;
+    return publisher->follower->confirmed && up > group->count / 2;
+}
+
 static void answer(struct publisher *publisher, struct message *message)
 {
     const struct follower *follower = publisher->follower;
@@ -42,6 +52,7 @@ static void answer(struct publisher *publisher, struct message *message)
         group_hint_to_wire(CATALOG_PARTITION, group_map_get(follower->map, CATALOG_PARTITION));
     Wire__FollowReply reply = WIRE__FOLLOW_REPLY__INIT;
     reply.from_steward = group && group_has_lease(group) && follower->confirmed;
+    reply.in_touch = is_in_touch(publisher);
     reply.hint = &hint;
     host_reply(publisher->host, message, &reply,
                asker_is_behind(publisher, message) ? packed_catalog(publisher) : NULL);
@@ -86,10 +97,11 @@ void publisher_release(struct publisher *publisher)
         answer_oldest(publisher);
 }
 
-struct publisher *publisher_new(struct follower *follower, struct groups *groups)
+struct publisher *publisher_new(struct follower *follower, struct groups *groups, const struct gossip *gossip)
 {
     struct publisher *publisher = g_new(struct publisher, 1);
-    *publisher = (struct publisher){.host = follower->host, .follower = follower, .groups = groups};
+    *publisher =
+        (struct publisher){.host = follower->host, .follower = follower, .groups = groups, .gossip = gossip};
     host_handle(publisher->host, WIRE__NODE_KIND__NODE_KIND_FOLLOW, &wire__follow__descriptor, on_follow,
                 publisher);
     return publisher;

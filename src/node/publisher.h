@@ -2,6 +2,7 @@
  *
  * Everything here runs under the host's lock. */
 #pragma once
+#include "cluster/gossip.h"
 #include "node/follower.h"
 #include "table/group.h"
 
@@ -10,7 +11,8 @@ enum { PUBLISHER_HELD_MAX = 16384 };
 struct publisher;
 
 /* The follower must have a catalog. */
-struct publisher *publisher_new(struct follower *follower, struct groups *groups);
+struct publisher *publisher_new(struct follower *follower, struct groups *groups,
+                                const struct gossip *gossip);
 void publisher_free(struct publisher *publisher);
 /* Answers the questions that are being held: the catalog has changed, or this node has become the steward. */
 void publisher_release(struct publisher *publisher);

@@ -23,6 +23,8 @@ struct node {
 
     /* Guarded by the host's lock. */
     struct follower follower;
+    struct gossip *gossip;
+    struct timer idle_timer;
     struct table_server *server;
     struct publisher *publisher;
     struct catalog *applied; /* The last catalog that the keeper has acted on. */

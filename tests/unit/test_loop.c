@@ -259,6 +259,49 @@ static void stopping_finishes_offloaded_work_and_what_it_leads_to(void **state)
     assert_int_equal(chain.done, 300);
 }
 
+struct sweep {
+    struct endpoint *endpoint;
+    struct timer timer;
+    struct condition done;
+};
+
+static void run_sweep(void *context)
+{
+    struct sweep *sweep = context;
+    loop_close_idle(sweep->endpoint->loop);
+    condition_wake_all(sweep->endpoint->host, &sweep->done);
+}
+
+static bool is_connected_after_a_sweep(struct endpoint *endpoint, uint64_t peer)
+{
+    struct sweep sweep = {.endpoint = endpoint};
+    struct subject subject;
+    host_lock(endpoint->host);
+    timer_start(endpoint->host, &sweep.timer, 0, run_sweep, &sweep);
+    while (timer_is_running(&sweep.timer))
+        condition_wait(endpoint->host, &sweep.done, TEST_PATIENCE_MS);
+    bool connected = loop_peer_subject(endpoint->loop, peer, &subject);
+    host_unlock(endpoint->host);
+    return connected;
+}
+
+static void idle_connections_are_closed_with_nodes_and_never_with_clients(void **state)
+{
+    struct network *network = *state;
+    struct endpoint *node = network->node, *other = network_add_node(network, "127.0.0.1:0");
+    endpoint_learn(node, other->id, other->address);
+    g_autoptr(GBytes) block = noise(LOOP_SMALL_BULK_MAX + 1, 1);
+    assert_int_equal(echo(network->client, node->id, NULL), ECHOED);
+    assert_int_equal(echo(node, other->id, block), ECHOED);
+    for (unsigned round = 0; round < 3; round++) {
+        assert_int_equal(echo(node, other->id, NULL), ECHOED);
+        assert_true(is_connected_after_a_sweep(node, other->id));
+    }
+    assert_false(is_connected_after_a_sweep(node, other->id));
+    assert_true(is_connected_after_a_sweep(node, network->client->id));
+    assert_true(echoes_in_the_end(node, other->id));
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -271,6 +314,7 @@ int main(void)
         network_test(a_node_at_the_address_of_another_gets_none_of_its_messages),
         network_test(first_contact_by_name_finds_the_node),
         network_test(first_contact_says_why_it_failed),
+        network_test(idle_connections_are_closed_with_nodes_and_never_with_clients),
         network_test(a_port_in_use_is_named),
         cmocka_unit_test(addresses_have_one_form),
         network_test(stopping_finishes_offloaded_work_and_what_it_leads_to),
