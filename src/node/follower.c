@@ -16,6 +16,7 @@ void follower_init(struct follower *follower, struct loop *loop, host_callback *
                                   .adopted = adopted,
                                   .context = context,
                                   .contacts = g_array_new(FALSE, FALSE, sizeof(uint64_t))};
+    follower->finder = routing_start(follower->host, follower->map, &follower->settings, &follower->catalog);
 }
 
 void follower_fini(struct follower *follower)
@@ -23,6 +24,7 @@ void follower_fini(struct follower *follower)
     host_cancel(follower->host, follower->request);
     timer_stop(follower->host, &follower->pause);
     g_array_unref(follower->contacts);
+    finder_free(follower->finder);
     group_map_free(follower->map);
     catalog_unref(follower->catalog);
 }

@@ -10,6 +10,7 @@
 #pragma once
 #include "cluster/catalog.h"
 #include "net/loop.h"
+#include "node/routing.h"
 
 enum { FOLLOW_HOLD_MS = 1000 };
 
@@ -18,6 +19,7 @@ struct follower {
     struct host *host;
     struct catalog *catalog; /* NULL until the first arrives. */
     struct group_map *map;
+    struct finder *finder;
     struct settings settings;
     bool confirmed;           /* The copy has been as new as the steward's since the last doubt. */
     struct error refusal;     /* Why the last copy that arrived was not taken; its code is 0 otherwise. */

@@ -181,6 +181,7 @@ static int start_serving(struct node *node, struct catalog *catalog, struct erro
     int rc = table_server_open(&options, &node->server, error);
     if (rc != 0)
         return error_wrap(error, "cannot resume from the store in %s", node->folder->path);
+    routing_serve(node->follower.finder, node->server->groups);
     node->publisher = publisher_new(&node->follower, node->server->groups, node->gossip);
     keeper_apply(node, catalog);
     host_handle(node->host, WIRE__NODE_KIND__NODE_KIND_CHANGED, &wire__catalog_changed__descriptor,
