@@ -4,7 +4,9 @@
 
 enum { LINKS_MAX = 65000, LINK_TARGET_MAX = 4095, LISTING_MAX = 4096 };
 
-/* fs.c. Has the layers above forget an inode that this one changed of its own accord. */
+/* fs.c */
+int fs_sync(struct layer *layer, struct call *call, uint64_t inode);
+/* Has the layers above forget an inode that this one changed of its own accord. */
 void fs_recall_above(struct fs *fs, uint64_t inode);
 
 /* names.c */

@@ -128,7 +128,7 @@ int fs_write(struct layer *layer, struct call *call, struct handle *handle, uint
         return rc;
     handle_of(handle)->changed = true;
     compactor_notice(fs->compactor, handle->inode, writing.untidy);
-    return flags & WRITE_SYNC ? table_sync(fs->options.table, call, handle->inode) : 0;
+    return flags & WRITE_SYNC ? fs_sync(layer, call, handle->inode) : 0;
 }
 
 struct allocating {

@@ -66,9 +66,19 @@ static void fs_forget(struct layer *layer, uint64_t inode)
     reaper_forget(fs_of(layer)->reaper, inode);
 }
 
-static int fs_sync(struct layer *layer, struct call *call, uint64_t inode)
+/* The directories above were made before the inode was put there, so they get through first. But one may have
+ * been renamed since. That is rare, so this syncs everything rather than find out which. */
+int fs_sync(struct layer *layer, struct call *call, uint64_t inode)
 {
-    return table_sync(fs_of(layer)->options.table, call, inode);
+    struct fs *fs = fs_of(layer);
+    uint64_t renames = fs->directory_renames;
+    if (renames != fs->directory_renames_synced) {
+        int rc = table_sync_all(fs->options.table, call);
+        if (rc != 0)
+            return rc;
+        fs->directory_renames_synced = renames;
+    }
+    return table_sync(fs->options.table, call, inode);
 }
 
 /* Syncing can end in refusals, and saving those leaves more to sync. */

@@ -112,7 +112,7 @@ int fs_flush(struct layer *layer, struct call *call, struct handle *handle, uint
     struct open_handle *opened = handle_of(handle);
     int rc = 0;
     if (fs->options.write_mode == WRITE_MODE_CLOSE && atomic_exchange(&opened->changed, false)) {
-        rc = table_sync(fs->options.table, call, handle->inode);
+        rc = fs_sync(layer, call, handle->inode);
         if (rc != 0)
             opened->changed = true;
     }

@@ -192,6 +192,8 @@ int fs_rename(struct layer *layer, struct call *call, struct place from, struct 
     int rc = flags & RENAME_WHITEOUT ? volume_take_serial(fs, call, &renaming.whiteout_serial) : 0;
     if (rc == 0)
         rc = operation_run(fs, call, TRANSACTION_WRITE, rename_entry, &renaming);
+    if (rc == 0 && (S_ISDIR(renamed->moved.mode) || S_ISDIR(renamed->replaced.mode)))
+        fs->directory_renames++;
     if (rc == EAGAIN && renaming.needs_guard) {
         renaming.guarded = true;
         rc = operation_run(fs, call, TRANSACTION_WRITE | TRANSACTION_THROUGH, rename_entry, &renaming);

@@ -13,6 +13,7 @@ struct fs {
     atomic_uint_fast64_t ids_made;
     /* Until a call has been answered nothing above can be caching, and may still be setting on_recall. */
     atomic_bool has_replied;
+    atomic_uint_fast64_t directory_renames, directory_renames_synced;
 
     /* The host's lock guards these, and all that they lead to. */
     bool closing;

@@ -266,6 +266,25 @@ static void with_nothing_buffered_a_mount_that_is_cut_off_can_end(uint64_t seed)
     sim_cluster_free(pair.cluster);
 }
 
+static void fsync_of_a_file_covers_the_rename_of_a_directory_above_it(uint64_t seed)
+{
+    struct pair pair = pair_open(seed);
+    uint64_t directory = mounted_make(&pair.a, AT(LAYER_ROOT, "draft"), S_IFDIR | 0755);
+    uint64_t file = mounted_make(&pair.a, AT(directory, "page"), S_IFREG | 0644);
+    CHECK_OK(ON(&pair.a, sync_all));
+    uint64_t buffered = mounted_counters(&pair.a).buffered;
+    struct renamed renamed;
+    CHECK_OK(ON(&pair.a, rename, AT(LAYER_ROOT, "draft"), AT(LAYER_ROOT, "final"), 0, &renamed));
+    CHECK(mounted_counters(&pair.a).buffered > buffered);
+    CHECK_OK(ON(&pair.a, sync, file));
+    ON(&pair.a, release, pair.on_a);
+    mounted_kill(&pair.a);
+    CHECK(mounted_find(&pair.b, AT(LAYER_ROOT, "final")) == directory);
+    ON(&pair.b, release, pair.on_b);
+    mounted_close(&pair.b);
+    sim_cluster_free(pair.cluster);
+}
+
 int main(void)
 {
     log_set_level(LOG_LEVEL_OFF);
@@ -277,6 +296,7 @@ int main(void)
     SCENARIO(a_lock_that_nobody_wanted_survives_a_lapse_of_the_lease, 5);
     SCENARIO(an_unlock_while_cut_off_reaches_the_cluster_later, 5);
     SCENARIO(refused_writes_and_creations_are_saved_in_lost_and_found, 10);
+    SCENARIO(fsync_of_a_file_covers_the_rename_of_a_directory_above_it, 3);
     SCENARIO(with_nothing_buffered_a_mount_that_is_cut_off_can_end, 3);
     return 0;
 }
