@@ -4,12 +4,15 @@
 
 static int join(const struct cli *cli, const struct new_node *wish, const char *via)
 {
+    if (!cli->ticket_path)
+        return cli_usage(cli, "no ticket says which cluster to join; add --ticket FILE or set SHOAL_TICKET");
+    struct client_options options = {
+        .ticket_path = cli->ticket_path, .via = via, .seek = true, .listen = wish->listen};
     struct client *client;
-    int status = cli_connect(cli, via, &client);
-    if (status != EXIT_DONE)
-        return status;
-    struct catalog_node made;
     struct error error;
+    if (client_open(&options, &client, &error) != 0)
+        return cli_fail("%s", error.text);
+    struct catalog_node made;
     int rc = node_create_joined(wish, client, &made, &error);
     client_close(client);
     if (rc != 0)
@@ -46,7 +49,9 @@ const struct command command_join = {
     .arguments_min = 1,
     .arguments_max = 1,
     .summary = "Make a node for a running cluster",
-    .details = "DIR must be new or empty. The cluster counts on the node only once `shoal serve` has run it.",
+    .details =
+        "DIR must be new or empty. The cluster counts on the node only once `shoal serve` has run it.\n"
+        "When no address in the ticket answers, it looks for the cluster on the local network.",
     .example = "shoal join /srv/shoal --ticket ticket --listen 10.0.0.2:7400",
     .flags = COMMAND_TICKET,
     .run = run,

@@ -2,13 +2,14 @@
 
 #include <errno.h>
 
+#include "net/discovery.h"
 #include "proto/node.pb-c.h"
 
 enum {
     VIA_HEAD_START_MS = 1000,
     CONFIRM_MS = 400,
     SPREAD_MS = 1000,
-    ATTEMPTS_MAX = TICKET_ADDRESSES_MAX + 1
+    ATTEMPTS_MAX = 1 + TICKET_ADDRESSES_MAX + DISCOVERY_FOUND_MAX
 };
 
 /* One address being tried, on a thread of its own. */
@@ -103,6 +104,29 @@ static int explain_failure(const struct client *client, const char *ticket_path,
                      first ? first->text : "timed out");
 }
 
+static void seek_nodes(const struct ticket *ticket, const char *listen, GPtrArray *found, struct error *error)
+{
+    const char *from = listen && discovery_is_outward(listen) ? listen : NULL;
+    bool may_look = from;
+    for (size_t i = 0; !may_look && i < ticket->address_count; i++)
+        may_look = discovery_is_outward(ticket->addresses[i]);
+    if (may_look)
+        discovery_seek(ticket->identity.credentials.subject.cluster_id, from, found, error);
+}
+
+/* With the lock held, which it gives up meanwhile. */
+static void try_local_network(struct client *client, const char *listen, struct error *error)
+{
+    g_autoptr(GPtrArray) found = g_ptr_array_new_with_free_func(g_free);
+    host_unlock(client->host);
+    seek_nodes(client->ticket, listen, found, error);
+    host_lock(client->host);
+    for (unsigned i = 0; i < found->len; i++)
+        start_attempt(client, found->pdata[i]);
+    if (found->len > 0)
+        wait_until(client, has_outcome, client->timeout_ms + CALL_POLL_MS);
+}
+
 /* With the lock held. */
 static int fetch_catalog(struct client *client, const struct client_options *options, struct error *error)
 {
@@ -114,8 +138,14 @@ static int fetch_catalog(struct client *client, const struct client_options *opt
         start_attempt(client, client->ticket->addresses[i]);
     /* A little longer than the attempts take, so that they can say why they failed. */
     wait_until(client, has_outcome, client->timeout_ms + CALL_POLL_MS);
-    if (!client->follower.catalog)
-        return explain_failure(client, options->ticket_path, error);
+    struct error search = {0};
+    if (options->seek && !client->follower.catalog && client->follower.refusal.code == 0)
+        try_local_network(client, options->listen, &search);
+    if (!client->follower.catalog) {
+        struct error cause;
+        explain_failure(client, options->ticket_path, &cause);
+        return error_set(error, cause.code, "%s%s%s", cause.text, search.code != 0 ? "; " : "", search.text);
+    }
     wait_until(client, is_confirmed, CONFIRM_MS);
     return 0;
 }

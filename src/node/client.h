@@ -15,6 +15,10 @@ struct client_options {
     const char *ticket_path;
     const char *via;     /* HOST:PORT of a node to ask before those in the ticket, or NULL. */
     uint64_t timeout_ms; /* For the first answer; 0 picks CLIENT_CONNECT_MS. */
+    /* For a join: when no address answers, look on the local network of `listen`, where the new node is to
+     * listen. If that is NULL or loopback, look on every network, unless the ticket too has only loopback. */
+    bool seek;
+    const char *listen;
 };
 
 /* Returns once it has the steward's catalog, or another node's if the steward is not heard from at once.

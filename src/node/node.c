@@ -217,6 +217,8 @@ static int start(struct node *node, const struct node_options *options, struct e
     host_unlock(node->host);
     if (rc != 0 || write_pid(node, error) != 0)
         return error->code;
+    responder_start(node->credentials->identity.credentials.subject.cluster_id, node->folder->listen,
+                    &node->responder, &node->responder_failure);
     node->editor = editor_new(&node->follower, EDITOR_TIMEOUT_MS);
     node->keeper = host_spawn(node->host, keeper_run, node);
     node->steward = host_spawn(node->host, steward_run, node);
@@ -225,6 +227,7 @@ static int start(struct node *node, const struct node_options *options, struct e
 
 static void node_free(struct node *node)
 {
+    responder_stop(node->responder);
     if (node->follower.host) {
         loop_stop(node->loop);
         host_lock(node->host);
@@ -261,6 +264,8 @@ void node_introduce(const struct node *node)
 {
     log_info("shoal %s: node %s serves %s at %s", SHOAL_VERSION, node->self.name, node->folder->path,
              node->self.address);
+    if (node->responder_failure.code != 0)
+        log_warning("a join will not find this node on the local network: %s", node->responder_failure.text);
     if (node->lost_everything)
         log_warning(
             "this node keeps its data in memory and no other node had a copy: every file was lost when it "

@@ -1,6 +1,7 @@
 /* node/running.h: the state that the parts of a running node share. Private to them. */
 #pragma once
 #include "cluster/ticket.h"
+#include "net/discovery.h"
 #include "node/editor.h"
 #include "node/folder.h"
 #include "node/node.h"
@@ -18,6 +19,8 @@ struct node {
     bool lost_everything;     /* It keeps its data in memory, and no other node had any. */
     char *via;
     void (*broken)(void);
+    struct responder *responder;
+    struct error responder_failure; /* The node does without. */
     struct editor *editor;
     struct task *keeper, *steward;
 
