@@ -129,6 +129,8 @@ static void begin(struct group *group, struct member home, const Wire__GroupOffe
     /* This write comes before any change to the records, so no crash keeps those without it. */
     group->whole = false;
     raft_save_vote(group);
+    if (raft_set_lineage(group, slice_of_field(offer->lineage)))
+        raft_save_lineage(group);
     struct key first;
     struct key end;
     key_range_of_partition(group->partition, &first, &end);

@@ -42,6 +42,7 @@ void catch_up_offer(struct group *group, const struct progress *progress)
     offer.index = source->position.index;
     offer.index_term = source->position.term;
     offer.membership = field_of_slice(slice_of_bytes(source->membership));
+    offer.lineage = field_of_slice(raft_lineage(group));
     raft_send(group, progress->member.node, WIRE__GROUP_KIND__GROUP_KIND_OFFER, &offer, NULL);
 }
 

@@ -1,7 +1,11 @@
 /* Committing one edit: a batch if it lies in one partition, and otherwise marks, an intent and resolves.
  *
  * The caller hears the outcome as soon as it is certain. The change stays open until every mark has been
- * resolved, because the intent's partition remembers the outcome only for so long. */
+ * resolved, because the intent's partition remembers the outcome only for so long.
+ *
+ * After a split the change is divided anew and goes on under the same number. Both children remember what the
+ * parent decided about it, and repeat that. If it decided nothing it never will, and the half without the
+ * intent's first object becomes one more mark. */
 #include "table/client.h"
 
 #include "base/protobuf.h"
@@ -13,7 +17,7 @@ struct part {
     uint64_t partition, first_object;
     GPtrArray *objects; /* Of Disk__ObjectEdit, until packed. */
     size_t bytes;
-    GBytes *batch; /* A packed Command without its progress. */
+    GBytes *batch; /* A packed Command; with its progress once it has been sent. */
     Disk__Outcome outcome;
     struct route route;
 };
@@ -26,7 +30,8 @@ struct change {
     enum { MARKING, COMMITTING, RESOLVING } phase;
     unsigned unanswered;
     bool needs_space;
-    change_done *done; /* NULL once it has been told. */
+    Disk__Outcome resolution; /* What the marks are told while RESOLVING. */
+    change_done *done;        /* NULL once it has been told. */
     void *context;
     GList link;
 };
@@ -80,18 +85,23 @@ static void part_free(void *value)
     g_free(part);
 }
 
-/* Steps come in order of object, and so partition by partition. */
+/* Objects must come in order, and so partition by partition. */
+static struct part *part_for(struct change *change, uint64_t object)
+{
+    uint64_t partition = table_partition_of(change->table, object);
+    struct part *part = change->parts->len > 0 ? change->parts->pdata[change->parts->len - 1] : NULL;
+    if (!part || part->partition != partition) {
+        part = g_new(struct part, 1);
+        *part = (struct part){change, partition, object, .objects = g_ptr_array_new_with_free_func(g_free)};
+        g_ptr_array_add(change->parts, part);
+    }
+    return part;
+}
+
 static void divide(struct change *change, const struct edit *edit)
 {
-    struct part *part = NULL;
     TREE_FOR_EACH (const struct step *, step, edit->steps) {
-        uint64_t partition = table_partition_of(change->table, step->id);
-        if (!part || part->partition != partition) {
-            part = g_new(struct part, 1);
-            *part =
-                (struct part){change, partition, step->id, .objects = g_ptr_array_new_with_free_func(g_free)};
-            g_ptr_array_add(change->parts, part);
-        }
+        struct part *part = part_for(change, step->id);
         g_ptr_array_add(part->objects, describe_step(step, &part->bytes));
         /* A mark is stored twice, so the largest part is the intent. */
         if (!change->intent || part->bytes > change->intent->bytes)
@@ -113,6 +123,35 @@ static void pack_batch(struct part *part)
     command.batch = &batch;
     part->batch = protobuf_pack(&command);
     g_clear_pointer(&part->objects, g_ptr_array_unref);
+}
+
+static void pack_batches(struct change *change)
+{
+    for (guint i = 0; i < change->parts->len; i++)
+        pack_batch(change->parts->pdata[i]);
+}
+
+static void divide_anew(struct change *change)
+{
+    g_autoptr(GPtrArray) parents = change->parts;
+    g_autoptr(GPtrArray) commands = g_ptr_array_new_with_free_func(protobuf_free);
+    const struct part *intent = change->intent;
+    change->parts = g_ptr_array_new_with_free_func(part_free);
+    for (guint i = 0; i < parents->len; i++) {
+        const struct part *parent = parents->pdata[i];
+        Disk__Command *command = protobuf_unpack(&disk__command__descriptor, slice_of_bytes(parent->batch));
+        g_ptr_array_add(commands, command);
+        for (size_t j = 0; j < command->batch->n_objects; j++) {
+            const Disk__ObjectEdit *edit = command->batch->objects[j];
+            struct part *part = part_for(change, edit->object);
+            g_ptr_array_add(part->objects, g_memdup2(edit, sizeof *edit));
+            part->outcome = parent == intent ? DISK__OUTCOME__OUTCOME_PENDING : parent->outcome;
+            if (parent == intent && j == 0)
+                change->intent = part;
+        }
+    }
+    pack_batches(change);
+    change->unanswered = 0;
 }
 
 /* ---- Sending ---- */
@@ -166,6 +205,8 @@ static void send_part(struct part *part, Disk__Resolve *resolve)
     part->route.since_ms = change->started_ms;
     part->route.request.needs_space = change->needs_space;
     part->route.bulk = g_byte_array_free_to_bytes(packed);
+    if (!resolve)
+        part->batch = g_bytes_ref(part->route.bulk);
     change->unanswered++;
     route_start(&part->route);
 }
@@ -176,16 +217,53 @@ static void send_intent(struct change *change)
     send_part(change->intent, NULL);
 }
 
+static void send_marks(struct change *change)
+{
+    change->phase = MARKING;
+    for (guint i = 0; i < change->parts->len; i++) {
+        struct part *part = change->parts->pdata[i];
+        if (part != change->intent && part->outcome == DISK__OUTCOME__OUTCOME_PENDING)
+            send_part(part, NULL);
+    }
+    if (change->unanswered == 0)
+        send_intent(change);
+}
+
+static void send_resolves(struct change *change)
+{
+    Disk__Resolve resolve = DISK__RESOLVE__INIT;
+    resolve.number = change->number;
+    resolve.outcome = change->resolution;
+    change->phase = RESOLVING;
+    for (guint i = 0; i < change->parts->len; i++) {
+        struct part *part = change->parts->pdata[i];
+        if (part != change->intent && part->outcome == DISK__OUTCOME__OUTCOME_DONE)
+            send_part(part, &resolve);
+    }
+}
+
+void changes_split(struct table *table)
+{
+    /* All are divided first, since what is sent lists the others that are open in its partition. */
+    for (GList *link = table->changes_waiting.head; link; link = link->next)
+        divide_anew(link->data);
+    for (GList *link = table->changes.head; link; link = link->next)
+        divide_anew(link->data);
+    for (GList *link = table->changes.head; link; link = link->next) {
+        struct change *change = link->data;
+        if (change->phase == RESOLVING)
+            send_resolves(change);
+        else
+            send_marks(change);
+    }
+}
+
 static void start_waiting_changes(struct table *table)
 {
     while (table->changes_waiting.head && table->changes.length < SESSION_OPEN_MAX) {
         struct change *change = g_queue_pop_head_link(&table->changes_waiting)->data;
         g_queue_push_tail_link(&table->changes, &change->link);
-        for (guint i = 0; i < change->parts->len; i++)
-            if (change->parts->pdata[i] != change->intent)
-                send_part(change->parts->pdata[i], NULL);
-        if (change->unanswered == 0)
-            send_intent(change);
+        send_marks(change);
     }
 }
 
@@ -206,15 +284,8 @@ static void finish(struct change *change)
 
 static void decide(struct change *change, Disk__Outcome outcome)
 {
-    Disk__Resolve resolve = DISK__RESOLVE__INIT;
-    resolve.number = change->number;
-    resolve.outcome = outcome == DISK__OUTCOME__OUTCOME_DONE ? outcome : DISK__OUTCOME__OUTCOME_ABORTED;
-    change->phase = RESOLVING;
-    for (guint i = 0; i < change->parts->len; i++) {
-        struct part *part = change->parts->pdata[i];
-        if (part != change->intent && part->outcome == DISK__OUTCOME__OUTCOME_DONE)
-            send_part(part, &resolve);
-    }
+    change->resolution = outcome == DISK__OUTCOME__OUTCOME_DONE ? outcome : DISK__OUTCOME__OUTCOME_ABORTED;
+    send_resolves(change);
     change_done *done = g_steal_pointer(&change->done);
     void *context = change->context;
     if (change->unanswered == 0)
@@ -236,6 +307,8 @@ static void on_part_answered(void *context, struct message *message)
 {
     struct part *part = context;
     struct change *change = part->change;
+    if (table_hears_of_split(change->table, message))
+        return;
     part->outcome = DISK__OUTCOME__OUTCOME_FORGOTTEN;
     if (message) {
         const Wire__HomeReply *reply = message->body;
@@ -273,8 +346,7 @@ void change_start(struct table *table, const struct edit *edit, bool needs_space
         .link.data = change,
     };
     divide(change, edit);
-    for (guint i = 0; i < change->parts->len; i++)
-        pack_batch(change->parts->pdata[i]);
+    pack_batches(change);
     table->counters.changes++;
     g_queue_push_tail_link(&table->changes_waiting, &change->link);
     start_waiting_changes(table);

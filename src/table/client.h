@@ -116,6 +116,10 @@ struct table {
     struct condition changed; /* Woken whenever something that a call may wait for has happened. */
     struct table_counters counters;
     bool closing;
+    /* Of the partitions that all leases and changes go by. The map's can be ahead, until table_follow_splits.
+     */
+    unsigned bits;
+    struct timer split_timer;
 
     GHashTable *leases, *objects; /* By partition, and by id. */
     GQueue by_token, by_cache;    /* Objects, least recently used first. */
@@ -145,6 +149,10 @@ void table_wake(struct table *table);
 /* 0 once the table has been removed. */
 uint64_t table_partition_of(const struct table *table, uint64_t object);
 int table_report_removed(struct call *call);
+/* If partitions have split, replaces every lease and every part of a change, and returns true. */
+bool table_follow_splits(struct table *table);
+/* Takes an answer that says that its partition has split, does the above and returns true. Leaves others. */
+bool table_hears_of_split(struct table *table, struct message *answer);
 
 /* ---- cache.c ---- */
 
@@ -192,6 +200,8 @@ void tokens_trim(struct table *table);
 /* Starts enrolling at the first use of a partition. */
 struct lease *lease_of(struct table *table, uint64_t partition);
 void lease_free(void *lease);
+/* Replaces each lease by those of its children. A client on a partition's record is on theirs too. */
+void leases_split(struct table *table);
 bool lease_is_running(const struct lease *lease);
 /* Notes the term and serial of a message from a home. Returns whether that home is the newest known. */
 bool lease_hear(struct lease *lease, uint64_t home, uint64_t term, uint64_t serial);
@@ -205,16 +215,17 @@ struct fetch;
 /* Reads the objects as `read` says, caches what may be, and waits for it. The caller has acquired them. */
 int fetch_run(struct table *table, struct call *call, struct object **objects, size_t count,
               const Wire__Read *read, GPtrArray **fetches);
-/* What the home said about the object, or NULL if it was skipped. Sets whether that came under a token
- * which has been held ever since. */
+/* What the home said about the object, or NULL if it was skipped or the partition has split. Sets whether
+ * that came under a token which has been held ever since. */
 const Wire__ObjectState *fetch_result(const GPtrArray *fetches, const struct object *object, bool *covered);
 /* The same without waiting. */
 void fetch_ahead(struct table *table, struct object **objects, size_t count, const Wire__Read *read);
+/* Also for a split: nobody may be left to answer for the old partitions. */
 void fetch_abandon_all(struct table *table);
 /* False while the home's answer about the object could not be trusted; wait, and ask again. */
 bool fetch_is_possible(struct table *table, const struct object *object);
-/* Asks a home one of the questions that have only a subject. The caller frees *reply. */
-int fetch_ask(struct table *table, struct call *call, unsigned kind, uint64_t partition, uint64_t subject,
+/* Asks the object's home one of the questions that have only a subject. The caller frees *reply. */
+int fetch_ask(struct table *table, struct call *call, unsigned kind, uint64_t object, uint64_t subject,
               struct message **reply);
 
 /* ---- edit.c ---- */
@@ -245,6 +256,8 @@ typedef void change_done(void *context, Disk__Outcome outcome);
 /* Commits the edit atomically, or not at all, however long that takes. It is packed at once. */
 void change_start(struct table *table, const struct edit *edit, bool needs_space, change_done *done,
                   void *context);
+/* Divides the changes anew, after a split, and goes on with them. */
+void changes_split(struct table *table);
 void change_abandon_all(struct table *table);
 /* Describes the changes that are still open in the partition. `numbers` holds SESSION_OPEN_MAX. */
 Disk__Progress change_progress(const struct table *table, uint64_t partition, uint64_t *numbers);

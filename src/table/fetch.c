@@ -59,7 +59,8 @@ static void take_reply(struct fetch *fetch, const struct message *message)
 {
     const Wire__HomeReply *reply = message->body;
     struct lease *lease = ((struct object *)fetch->objects->pdata[0])->lease;
-    bool current = lease && lease_hear(lease, message->from, reply->term, reply->serial) &&
+    bool current = lease && lease->partition == fetch->route.request.partition &&
+                   lease_hear(lease, message->from, reply->term, reply->serial) &&
                    fetch->route.request.tenure == lease->tenure;
     for (guint i = 0; i < fetch->objects->len; i++) {
         struct object *object = fetch->objects->pdata[i];
@@ -78,6 +79,8 @@ static void on_fetched(void *context, struct message *message)
 {
     struct fetch *fetch = context;
     struct table *table = fetch->table;
+    if (table_hears_of_split(table, message))
+        return;
     const Wire__HomeReply *reply = message ? message->body : NULL;
     fetch->ended = true;
     if (reply && reply->status == WIRE__HOME_STATUS__HOME_STATUS_OK && reply->n_objects == fetch->ids->len) {
@@ -157,6 +160,11 @@ static int report_no_answer(struct table *table, struct call *call)
                      "shoal everywhere");
 }
 
+static bool has_split(const struct table *table, const struct route *route)
+{
+    return route->request.partition != 0 && partition_bits(route->request.partition) < table->bits;
+}
+
 int fetch_run(struct table *table, struct call *call, struct object **objects, size_t count,
               const Wire__Read *read, GPtrArray **fetches)
 {
@@ -164,12 +172,12 @@ int fetch_run(struct table *table, struct call *call, struct object **objects, s
     g_ptr_array_set_free_func(started, fetch_free);
     for (guint i = 0; i < started->len; i++) {
         const struct fetch *fetch = started->pdata[i];
-        while (!fetch->ended) {
+        while (!fetch->ended && !has_split(table, &fetch->route)) {
             int rc = table_wait(table, call);
             if (rc != 0)
                 return rc;
         }
-        if (!fetch->reply)
+        if (!fetch->reply && !has_split(table, &fetch->route))
             return report_no_answer(table, call);
     }
     *fetches = g_steal_pointer(&started);
@@ -181,7 +189,7 @@ const Wire__ObjectState *fetch_result(const GPtrArray *fetches, const struct obj
     for (guint i = 0; i < fetches->len; i++) {
         const struct fetch *fetch = fetches->pdata[i];
         guint at;
-        if (!g_ptr_array_find(fetch->objects, object, &at))
+        if (!fetch->reply || !g_ptr_array_find(fetch->objects, object, &at))
             continue;
         const Wire__ObjectState *state = ((const Wire__HomeReply *)fetch->reply->body)->objects[at];
         *covered = (enum token_level)state->granted >= TOKEN_SHARED &&
@@ -232,26 +240,35 @@ struct question {
 static void on_answered(void *context, struct message *reply)
 {
     struct question *question = context;
+    if (table_hears_of_split(question->table, reply))
+        return;
     question->answered = true;
     question->reply = reply;
     table_wake(question->table);
 }
 
-int fetch_ask(struct table *table, struct call *call, unsigned kind, uint64_t partition, uint64_t subject,
+int fetch_ask(struct table *table, struct call *call, unsigned kind, uint64_t object, uint64_t subject,
               struct message **reply)
 {
-    struct question question = {.table = table};
-    struct route route;
-    route_init(&route, table->host, table->options.map, kind, partition, on_answered, &question);
-    route.request.subject = subject;
-    route_start(&route);
-    table->counters.reads++;
-    int rc = 0;
-    while (rc == 0 && !question.answered)
-        rc = table_wait(table, call);
-    route_stop(&route);
-    if (!question.answered)
-        return rc;
-    *reply = question.reply;
-    return question.reply ? 0 : table_report_removed(call);
+    for (;;) {
+        struct question question = {.table = table};
+        struct route route;
+        route_init(&route, table->host, table->options.map, kind, table_partition_of(table, object),
+                   on_answered, &question);
+        route.request.subject = subject;
+        route_start(&route);
+        table->counters.reads++;
+        int rc = 0;
+        while (rc == 0 && !question.answered && !has_split(table, &route))
+            rc = table_wait(table, call);
+        route_stop(&route);
+        if (rc == 0 && has_split(table, &route)) {
+            g_clear_pointer(&question.reply, message_free);
+            continue;
+        }
+        if (!question.answered)
+            return rc;
+        *reply = question.reply;
+        return question.reply ? 0 : table_report_removed(call);
+    }
 }

@@ -46,6 +46,29 @@ bool raft_is_empty(const struct group *group)
     return group->whole && raft_log_last(&group->log).index == 0;
 }
 
+void raft_drop_log(struct group *group)
+{
+    assert(group->role == ROLE_FOLLOWER);
+    raft_close_machine(group);
+    catch_up_abandon(group);
+    raft_log_fini(&group->log);
+    raft_log_init(&group->log);
+    group->commit = group->applied = group->everyone_has = 0;
+    group->latest = group->settled = (struct membership){0};
+    group->following = (struct following){0};
+    raft_delete_log(group);
+}
+
+void raft_start_at(struct group *group, struct position position, const struct membership *membership)
+{
+    group->log.base = position;
+    group->commit = group->applied = position.index;
+    group->latest = group->settled = *membership;
+    raft_save_base(group);
+    raft_save_applied(group, raft_pending(group->groups), group->applied);
+    raft_save_membership(group, raft_pending(group->groups));
+}
+
 void raft_tell_map(struct group *group)
 {
     struct group_hint hint;
@@ -63,6 +86,7 @@ void raft_break(struct groups *groups, const struct error *error)
 
 static void resume(void *context G_GNUC_UNUSED, struct group *group)
 {
+    group_map_learn_bits(group->groups->options.map, group->partition);
     raft_tell_map(group);
     raft_apply(group);
     if (raft_is_sole_voter(group))
@@ -80,6 +104,7 @@ int groups_open(const struct groups_options *options, struct groups **out, struc
     groups->host = options->host;
     groups->by_partition = g_tree_new_full(raft_compare_ids, NULL, NULL, group_free);
     groups->removed_tables = id_table_new(g_free);
+    groups->barred = id_table_new(g_free);
     groups->touched = g_array_new(false, false, sizeof(uint64_t));
     groups->awaiting_sync = g_array_new(false, false, sizeof(uint64_t));
     groups->in_sync = g_array_new(false, false, sizeof(uint64_t));
@@ -111,6 +136,7 @@ void groups_close(struct groups *groups)
     timer_stop(groups->host, &groups->tick);
     timer_stop(groups->host, &groups->turn);
     g_hash_table_destroy(groups->removed_tables);
+    g_hash_table_destroy(groups->barred);
     g_array_unref(groups->touched);
     g_array_unref(groups->awaiting_sync);
     g_array_unref(groups->in_sync);
@@ -127,7 +153,8 @@ void groups_found(struct groups *groups, uint64_t partition, const struct member
     for (unsigned i = 0; i < count; i++)
         founders.seats[i] = (struct seat){members[i], i < GROUP_VOTERS_MAX, i};
     membership_arrange(&founders);
-    if (groups->broken || !membership_find(&founders, groups->options.self))
+    if (groups->broken || !membership_find(&founders, groups->options.self) ||
+        raft_has_relatives(groups, partition))
         return;
     struct group *group = raft_obtain(groups, partition);
     if (!group || !raft_is_empty(group) || group->erased.index > 0)
@@ -175,15 +202,10 @@ struct group *groups_find_overlap(struct groups *groups, uint64_t partition)
         if (group)
             return group;
     }
-    for (GTreeNode *node = g_tree_upper_bound(groups->by_partition, &partition); node;
-         node = g_tree_node_next(node)) {
-        struct group *group = g_tree_node_value(node);
-        if (!partition_covers(partition, group->partition))
-            break;
-        if (!raft_is_empty(group))
-            return group;
-    }
-    return NULL;
+    struct group *group = raft_next_descendant(groups, partition, partition);
+    while (group && raft_is_empty(group))
+        group = raft_next_descendant(groups, partition, group->partition);
+    return group;
 }
 
 void groups_each(struct groups *groups, void (*visit)(void *context, struct group *group), void *context)
@@ -228,12 +250,18 @@ void group_get_hint(const struct group *group, struct group_hint *hint)
 
 static bool is_serving(const struct group *group)
 {
-    return group->is_home && !group->distrusted && !group->groups->broken;
+    return group->is_home && group->leadership && !group->leadership->splitting && !group->distrusted &&
+           !group->groups->broken;
 }
 
 bool group_has_lease(const struct group *group)
 {
     return is_serving(group) && raft_lease_holds(group);
+}
+
+bool group_is_succeeding(const struct group *group)
+{
+    return raft_now(group) < group->election.succeeding_until_ms;
 }
 
 bool group_propose(struct group *group, GBytes *command, void *proposal)

@@ -34,6 +34,9 @@ struct group_machine {
     void (*gain_home)(void *state);
     /* It no longer is. Its open proposals may yet be applied, but will not be handed back. */
     void (*lose_home)(void *state);
+    /* Adds to `changes` what turns the state into those of the partition's two children. Deterministic, like
+     * apply. This state is then closed, and theirs are opened. */
+    void (*split)(void *state, struct store_changes *changes);
 };
 
 struct groups_options {
@@ -59,10 +62,13 @@ int groups_open(const struct groups_options *options, struct groups **out, struc
 void groups_close(struct groups *groups);
 
 /* Starts a new group. Every founder is told the same members, this node among them; the first campaigns
- * at once. Does nothing if this node has, or ever had, the group. */
+ * at once. Does nothing if this node has, or ever had, the group or a relative by splits. */
 void groups_found(struct groups *groups, uint64_t partition, const struct member *members, unsigned count);
 /* Erases the groups and records of a removed table, and ignores messages about it from then on. */
 void groups_remove_table(struct groups *groups, uint32_t table);
+/* Ignores, for good, whatever the node says to the groups. See table/reform.h. */
+void groups_bar(struct groups *groups, uint64_t node);
+bool groups_is_barred(const struct groups *groups, uint64_t node);
 /* NULL when this node has no such group. Valid until the lock is next given up. */
 struct group *groups_find(struct groups *groups, uint64_t partition);
 /* The same, or else the group here that has yet to split into the partition, or else the first that has come
@@ -85,8 +91,10 @@ unsigned group_staying_count(const struct group *group);
 /* True between gain_home and lose_home, while no other member can have become home. What the store then
  * holds includes every command whose application any member has acknowledged as home. */
 bool group_has_lease(const struct group *group);
-/* Only between gain_home and lose_home. Returns false, having done nothing, during a hand-over or while
- * too much is uncommitted; the sender should try again. Takes its own reference to the command. */
+/* True for a moment on the member whose parent group it led: it is about to be elected. */
+bool group_is_succeeding(const struct group *group);
+/* Only between gain_home and lose_home. Returns false, having done nothing, during a hand-over or split, or
+ * while too much is uncommitted; the sender should try again. Takes its own reference to the command. */
 bool group_propose(struct group *group, GBytes *command, void *proposal);
 /* The machine found its state damaged. Nothing more is applied, the command being applied included; the
  * member gives up being home and has its state made equal to the next home's. lose_home and close follow

@@ -38,14 +38,17 @@ static void visit_free(struct visit *visit)
     g_free(visit);
 }
 
+/* A child that has yet to come of the group will be where the group is. */
 static void reply_with_hint(struct host *host, const struct group *group, const struct message *request,
                             Wire__HomeReply *reply)
 {
+    uint64_t asked = ((const Wire__HomeRequest *)request->body)->partition;
     struct group_hint hint;
     Wire__GroupHint wire;
     if (group) {
         group_get_hint(group, &hint);
-        wire = group_hint_to_wire(group_partition(group), &hint);
+        wire = group_hint_to_wire(
+            partition_covers(group_partition(group), asked) ? asked : group_partition(group), &hint);
         reply->hint = &wire;
     }
     host_reply(host, request, reply, NULL);
@@ -175,6 +178,21 @@ static struct home *home_of(const struct group *group)
     return partition ? partition->home : NULL;
 }
 
+/* `group` is what this node has of the partition's range, if anything. */
+static Wire__HomeStatus status_without_home(struct group *group, uint64_t partition)
+{
+    if (!group)
+        return WIRE__HOME_STATUS__HOME_STATUS_NOT_HOME;
+    unsigned bits = partition_bits(group_partition(group));
+    if (bits > partition_bits(partition))
+        return WIRE__HOME_STATUS__HOME_STATUS_SPLIT;
+    /* The client is ahead of this node's catalog, and must not have to wait for that. */
+    if (bits < partition_bits(partition))
+        group_set_bits(group, bits + 1);
+    return home_of(group) || group_is_succeeding(group) ? WIRE__HOME_STATUS__HOME_STATUS_RETRY
+                                                        : WIRE__HOME_STATUS__HOME_STATUS_NOT_HOME;
+}
+
 static void on_request(void *context, struct message *message)
 {
     struct homes *homes = context;
@@ -186,7 +204,9 @@ static void on_request(void *context, struct message *message)
         return;
     }
     Wire__HomeReply reply = WIRE__HOME_REPLY__INIT;
-    reply.status = WIRE__HOME_STATUS__HOME_STATUS_NOT_HOME;
+    if (partition_is_valid(request->partition))
+        group = groups_find_overlap(homes->server->groups, request->partition);
+    reply.status = status_without_home(group, request->partition);
     reply_with_hint(homes->options.host, group, message, &reply);
     message_free(message);
 }
@@ -319,6 +339,14 @@ static void lose_home(void *state)
     g_free(home);
 }
 
+static void split(void *state, struct store_changes *changes)
+{
+    struct partition *partition = state;
+    replica_split(&partition->replica, changes);
+    if (partition->replica.records.damaged)
+        group_distrust(partition->group);
+}
+
 const struct group_machine homes_machine = {
     .open = open_partition,
     .close = close_partition,
@@ -326,6 +354,7 @@ const struct group_machine homes_machine = {
     .applied = applied,
     .gain_home = gain_home,
     .lose_home = lose_home,
+    .split = split,
 };
 
 static void set_handlers(struct host *host, struct homes *homes)

@@ -86,6 +86,8 @@ static void on_renewed(void *context, struct message *message)
 {
     struct lease *lease = context;
     struct table *table = lease->table;
+    if (table_hears_of_split(table, message))
+        return;
     drop_claims(lease);
     table_wake(table);
     if (!message)
@@ -154,18 +156,18 @@ void lease_on_new_home(void *context, struct message *message)
 {
     struct table *table = context;
     const Wire__TokenNotice *notice = message->body;
+    if (partition_is_valid(notice->partition))
+        group_map_learn_bits(table->options.map, notice->partition);
+    table_follow_splits(table);
     struct lease *lease = g_hash_table_lookup(table->leases, &notice->partition);
     if (lease)
         lease_hear(lease, message->from, notice->term, 0);
     message_free(message);
 }
 
-struct lease *lease_of(struct table *table, uint64_t partition)
+static struct lease *lease_new(struct table *table, uint64_t partition)
 {
-    struct lease *lease = g_hash_table_lookup(table->leases, &partition);
-    if (lease)
-        return lease;
-    lease = g_new(struct lease, 1);
+    struct lease *lease = g_new(struct lease, 1);
     *lease = (struct lease){
         .partition = partition,
         .table = table,
@@ -174,14 +176,63 @@ struct lease *lease_of(struct table *table, uint64_t partition)
         .released_levels = g_byte_array_new(),
     };
     g_hash_table_insert(table->leases, &lease->partition, lease);
+    return lease;
+}
+
+struct lease *lease_of(struct table *table, uint64_t partition)
+{
+    struct lease *lease = g_hash_table_lookup(table->leases, &partition);
+    if (lease)
+        return lease;
+    lease = lease_new(table, partition);
     if (!table->closing)
         renew(lease);
     return lease;
 }
 
+/* What the parent's home promised holds, since a child's home first waits as any new home does. */
+static void bequeath(const struct lease *parent, uint64_t partition)
+{
+    struct lease *child = lease_new(parent->table, partition);
+    child->tenure = parent->tenure;
+    child->valid_until_ms = parent->valid_until_ms;
+    child->buffered = parent->buffered;
+    child->enrolled = parent->enrolled;
+    child->must_pin_again = parent->must_pin_again;
+    if (parent->table->closing)
+        lease_leave(child);
+    else
+        renew(child);
+}
+
+static void follow_partition(void *key G_GNUC_UNUSED, void *value, void *context)
+{
+    struct object *object = value;
+    if (object->lease)
+        object->lease = lease_of(context, table_partition_of(context, object->id));
+}
+
+void leases_split(struct table *table)
+{
+    g_autoptr(GHashTable) parents = table->leases;
+    table->leases = id_table_new(lease_free);
+    GHashTableIter iterator;
+    void *value;
+    g_hash_table_iter_init(&iterator, parents);
+    while (g_hash_table_iter_next(&iterator, NULL, &value)) {
+        const struct lease *parent = value;
+        for (uint32_t prefix = partition_first_prefix(parent->partition);
+             prefix < partition_end_prefix(parent->partition); prefix += 1U << (PREFIX_BITS - table->bits))
+            bequeath(parent, table_partition_of(table, object_id(prefix, 0)));
+    }
+    g_hash_table_foreach(table->objects, follow_partition, table);
+}
+
 static void on_left(void *context, struct message *message)
 {
     struct lease *lease = context;
+    if (table_hears_of_split(lease->table, message))
+        return;
     table_wake(lease->table);
     if (message)
         message_free(message);

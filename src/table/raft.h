@@ -13,7 +13,10 @@
  *
  * A member that is not whole keeps its log and votes by it, because entries that it acknowledged earlier may
  * have been committed on its word. So if the only reachable copy of the newest entries is on such a member,
- * the group waits for another copy. */
+ * the group waits for another copy.
+ *
+ * Generations. The upper bits of a term name its generation, which only re-forming changes. A member that
+ * enters a later one drops its log, even what was committed, and is no longer whole. */
 #pragma once
 #include "proto/group.pb-c.h"
 #include "table/group.h"
@@ -33,6 +36,7 @@ enum {
     /* A member that has not advanced for this long holds neither log nor snapshot. */
     STALLED_MS = 10000,
     APPEND_ENTRIES_MAX = 512,
+    GENERATION_SHIFT = 32,
 };
 
 /* No honest term or index comes near this, and below it nothing overflows. */
@@ -54,7 +58,7 @@ struct membership {
     struct seat seats[GROUP_MEMBERS_MAX]; /* Voters in slot order, then learners. */
 };
 
-enum entry_kind { ENTRY_NOTHING, ENTRY_COMMAND, ENTRY_MEMBERSHIP };
+enum entry_kind { ENTRY_NOTHING, ENTRY_COMMAND, ENTRY_MEMBERSHIP, ENTRY_SPLIT };
 
 struct entry {
     uint64_t term;
@@ -97,6 +101,7 @@ struct leadership {
     struct progress others[GROUP_MEMBERS_MAX];
     struct member successor; /* The member that a hand-over waits for; node 0 for none. */
     uint64_t hand_over_ms;
+    bool splitting; /* It has proposed a split, and serves no more. */
     struct timer nudge;
 };
 
@@ -112,6 +117,7 @@ struct election {
     uint64_t poll; /* Names the running pre-vote; 0 for none. */
     struct ballot polled, voted;
     bool handed_over;
+    uint64_t succeeding_until_ms;
     bool owes_requests, owes_vote; /* Once the vote is durable. */
 };
 
@@ -133,6 +139,9 @@ struct group {
     struct position erased; /* Where the log ended when a removal erased it. Shorter logs get no vote. */
     bool whole;             /* The records are exactly those of `applied`. */
     uint64_t vote_sync;     /* The sync that makes the record durable. */
+
+    /* By their bits, the index and term at which its ancestors split; zeroes where none did. */
+    uint8_t lineage[PREFIX_BITS][16];
 
     struct raft_log log;
     uint64_t commit, applied, everyone_has;
@@ -168,7 +177,8 @@ struct groups {
     struct groups_options options;
     struct host *host;
     GTree *by_partition; /* Also those that are empty, for the sake of their votes. */
-    GHashTable *removed_tables;
+    GHashTable *removed_tables, *barred;
+    uint64_t bar_sync; /* The sync that makes the bars durable. */
     struct promise promise;
     bool broken;
     uint64_t serial; /* For rounds and snapshots. */
@@ -197,6 +207,11 @@ static inline bool position_is_before(struct position a, struct position b)
     return a.term != b.term ? a.term < b.term : a.index < b.index;
 }
 
+static inline uint64_t generation_of(uint64_t term)
+{
+    return term >> GENERATION_SHIFT;
+}
+
 static inline uint64_t raft_now(const struct group *group)
 {
     return host_now_ms(group->groups->host);
@@ -213,6 +228,10 @@ static inline struct member raft_self(const struct group *group)
 struct group *raft_find(struct groups *groups, uint64_t partition);
 struct group *raft_obtain(struct groups *groups, uint64_t partition);
 bool raft_is_empty(const struct group *group);
+/* On a follower. Forgets the log and the members. The vote, the lineage and the records stay. */
+void raft_drop_log(struct group *group);
+/* For a group without a log, whose records are those of the position. */
+void raft_start_at(struct group *group, struct position position, const struct membership *membership);
 void raft_tell_map(struct group *group);
 void raft_break(struct groups *groups, const struct error *error);
 gint raft_compare_ids(gconstpointer a, gconstpointer b, gpointer unused);
@@ -224,7 +243,10 @@ uint64_t raft_tick_ms(const struct groups *groups);
 void raft_start_ticking(struct groups *groups);
 void raft_want_turn(struct groups *groups);
 void raft_touch(struct group *group);
+bool raft_may_apply(const struct group *group);
+/* Stops short of a split, which is left to the turn. */
 void raft_apply(struct group *group);
+void raft_open_machine(struct group *group);
 void raft_lose_home(struct group *group);
 void raft_close_machine(struct group *group);
 
@@ -244,8 +266,12 @@ void raft_save_entry(struct group *group, uint64_t index, const struct entry *en
 void raft_delete_entry(struct group *group, uint64_t index, const struct entry *entry);
 /* NULL, with the groups broken, when it cannot be read. */
 GBytes *raft_read_entry(struct group *group, uint64_t index, const struct entry *entry);
-/* Everything but the vote record. */
-void raft_delete_group(struct group *group);
+void raft_save_lineage(struct group *group);
+void raft_save_bar(struct groups *groups, uint64_t node);
+void raft_delete_log(struct group *group);
+void raft_delete_records(struct group *group);
+/* Everything but the records, which its children have now. */
+void raft_delete_parent(struct group *group);
 void raft_delete_table(struct groups *groups, uint32_t table);
 void raft_want_sync(struct group *group);
 void raft_start_sync(struct groups *groups);
@@ -300,14 +326,46 @@ host_handler raft_on_inquiry, raft_on_dismissal;
 bool raft_is_as_planned(const struct group *group);
 void raft_steer(struct group *group);
 
+/* ---- raft_split.c ---- */
+
+/* Does nothing if the split of the ancestor with those bits is known. */
+void raft_note_split(struct group *group, unsigned bits, struct position position);
+/* Its form on the wire and in the store. Setting it fails for one of the wrong size. */
+struct slice raft_lineage(const struct group *group);
+bool raft_set_lineage(struct group *group, struct slice lineage);
+/* In order of id, empty ones included. The first comes after the partition itself. */
+struct group *raft_next_descendant(struct groups *groups, uint64_t partition, uint64_t after);
+bool raft_has_relatives(struct groups *groups, uint64_t partition);
+/* For a message about a group that holds nothing here. Returns true if it is on the other side of a split,
+ * and then helps whichever of the two nodes is behind. */
+bool raft_redirect(struct groups *groups, uint64_t partition, struct member sender);
+/* On a leader. Proposes a split if one is wanted, and returns whether one is under way. */
+bool raft_propose_split(struct group *group);
+bool raft_split_is_next(const struct group *group);
+/* Returns true if a split was next, and has freed the group. */
+bool raft_apply_split(struct group *group);
+/* Frees the group, and leaves children that are not whole. */
+void raft_force_split(struct group *parent, struct position split);
+host_handler raft_on_split;
+
+/* ---- raft_reform.c ---- */
+
+host_handler raft_on_survey, raft_on_reform;
+
 /* ---- raft_wire.c ---- */
 
 void raft_listen(struct groups *groups, bool listen);
 Wire__GroupHeader raft_header(const struct group *group, struct member to);
-/* The group that a message is for, and its sender; NULL if it is malformed or for another incarnation. */
+/* False for a header that is malformed, and for a barred node. */
+bool raft_heeds(const struct groups *groups, uint64_t from, const Wire__GroupHeader *header);
+/* The group that a message is for, and its sender; NULL if it is not heeded, is for another incarnation, or
+ * is redirected. */
 struct group *raft_addressee(struct groups *groups, uint64_t from, const Wire__GroupHeader *header,
                              bool create, struct member *sender);
 void raft_send(struct group *group, uint64_t to, Wire__GroupKind kind, const void *body, GBytes *bulk);
+/* For those that hold in any term. */
+void raft_send_notice(struct groups *groups, uint64_t partition, struct member to, Wire__GroupKind kind,
+                      struct position position);
 /* Both fill in the header, and leave with the next turn in one message per node. */
 void raft_queue_beat(struct group *group, struct member to, const Wire__GroupBeat *beat);
 void raft_queue_status(struct group *group, struct member to, const Wire__GroupStatus *status);
@@ -321,6 +379,8 @@ void raft_step_down(struct group *group, uint64_t term);
 /* Campaigns after this much silence, or once promises allow, staggered by slot. */
 void raft_await_home(struct group *group, uint64_t silence_ms);
 void raft_campaign_soon(struct group *group);
+/* Campaigns without a poll, in a group that has just come of one that this member led. */
+void raft_succeed_parent(struct group *group);
 void raft_election_synced(struct group *group);
 host_handler raft_on_vote_request, raft_on_vote, raft_on_take_over;
 

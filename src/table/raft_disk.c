@@ -5,6 +5,8 @@
  *     'G' 'g' partition(8) 'l' index(8) term(8) kind(1)   an entry's content
  *     'G' 'g' partition(8) 'm'                            the GroupMembership as of the applied index
  *     'G' 'g' partition(8) 'v'                            the vote record
+ *     'G' 'g' partition(8) 'w'                            index and term of each ancestor's split
+ *     'G' 'n' node(8)                                     a barred node
  *     'G' 'p'                                             the longest promise to refuse votes, in ms
  *     'G' 'x' table(4)                                    a removed table */
 #include "table/raft.h"
@@ -14,7 +16,7 @@
 
 #include "table/keys.h"
 
-enum { TAG_AT = 10, GROUP_KEY_SIZE = 11, ENTRY_KEY_SIZE = 28, TABLE_KEY_SIZE = 6 };
+enum { TAG_AT = 10, GROUP_KEY_SIZE = 11, ENTRY_KEY_SIZE = 28, TABLE_KEY_SIZE = 6, BAR_KEY_SIZE = 10 };
 enum { VOTE_TERM, VOTE_NODE, VOTE_INCARNATION, VOTE_ERASED_INDEX, VOTE_ERASED_TERM, VOTE_WHOLE, VOTE_FIELDS };
 
 #define PROMISE_KEY slice_of_text("Gp")
@@ -149,17 +151,46 @@ GBytes *raft_read_entry(struct group *group, uint64_t index, const struct entry 
     return NULL;
 }
 
-void raft_delete_group(struct group *group)
+void raft_save_lineage(struct group *group)
 {
-    struct store_changes *changes = raft_pending(group->groups);
+    struct group_key key;
+    if (raft_lineage(group).size > 0)
+        store_changes_put(raft_pending(group->groups), group_key(&key, group->partition, 'w'),
+                          raft_lineage(group));
+}
+
+void raft_save_bar(struct groups *groups, uint64_t node)
+{
+    uint8_t key[BAR_KEY_SIZE] = {'G', 'n'};
+    put_be64(key + 2, node);
+    store_changes_put(raft_pending(groups), slice_of(key, sizeof key), slice_of_text(""));
+    groups->sync_wanted = true;
+}
+
+static void delete_tags_below(struct group *group, uint8_t tag)
+{
     struct group_key first;
-    struct group_key vote;
-    store_changes_delete_range(changes, group_key(&first, group->partition, 'a'),
-                               group_key(&vote, group->partition, 'v'));
+    struct group_key end;
+    store_changes_delete_range(raft_pending(group->groups), group_key(&first, group->partition, 'a'),
+                               group_key(&end, group->partition, tag));
+}
+
+void raft_delete_log(struct group *group)
+{
+    delete_tags_below(group, 'v');
+}
+
+void raft_delete_parent(struct group *group)
+{
+    delete_tags_below(group, UINT8_MAX);
+}
+
+void raft_delete_records(struct group *group)
+{
     struct key from;
     struct key to;
     key_range_of_partition(group->partition, &from, &to);
-    store_changes_delete_range(changes, key_slice(&from), key_slice(&to));
+    store_changes_delete_range(raft_pending(group->groups), key_slice(&from), key_slice(&to));
 }
 
 void raft_delete_table(struct groups *groups, uint32_t table)
@@ -280,7 +311,7 @@ static bool load_entry(struct group *group, struct slice key, struct slice value
     struct entry entry = {.term = get_be64(key.data + GROUP_KEY_SIZE + 8),
                           .kind = key.data[ENTRY_KEY_SIZE - 1]};
     struct membership membership;
-    if (index != raft_log_last(&group->log).index + 1 || entry.kind > ENTRY_MEMBERSHIP ||
+    if (index != raft_log_last(&group->log).index + 1 || entry.kind > ENTRY_SPLIT ||
         (entry.kind == ENTRY_MEMBERSHIP && !membership_unpack(value, &membership)))
         return false;
     if (entry.kind != ENTRY_COMMAND)
@@ -323,6 +354,8 @@ static bool load_group_key(struct groups *groups, struct slice key, struct slice
         return membership_unpack(value, &group->settled);
     case 'v':
         return load_vote(group, value);
+    case 'w':
+        return raft_set_lineage(group, value);
     default:
         return false;
     }
@@ -343,6 +376,10 @@ static bool load_key(void *context, struct slice key, struct slice value)
         uint64_t *table = g_new(uint64_t, 1);
         *table = get_be32(key.data + 2);
         g_hash_table_insert(groups->removed_tables, table, table);
+    } else if (key.size == BAR_KEY_SIZE && key.data[1] == 'n') {
+        uint64_t node = get_be64(key.data + 2);
+        g_hash_table_add(groups->barred, g_memdup2(&node, sizeof node));
+        groups->bar_sync = 1;
     } else {
         loading->malformed =
             key.size < GROUP_KEY_SIZE || key.data[1] != 'g' || !load_group_key(groups, key, value);

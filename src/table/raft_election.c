@@ -64,6 +64,10 @@ void raft_step_down(struct group *group, uint64_t term)
     group->role = ROLE_FOLLOWER;
     group->election.poll = 0;
     group->election.owes_requests = false;
+    if (generation_of(term) > generation_of(group->term) && !raft_is_empty(group)) {
+        raft_drop_log(group);
+        group->whole = false;
+    }
     if (term > group->term)
         enter_term(group, term, (struct member){0});
 }
@@ -115,6 +119,14 @@ static void campaign(struct group *group, bool handed_over)
     group->election.handed_over = handed_over;
     group->election.owes_requests = true;
     await_retry(group);
+}
+
+void raft_succeed_parent(struct group *group)
+{
+    if (!may_campaign(group))
+        return;
+    group->election.succeeding_until_ms = raft_now(group) + raft_tick_ms(group->groups);
+    campaign(group, false);
 }
 
 /* A candidate stays one while it polls, so votes that a slow disk held up still count. */

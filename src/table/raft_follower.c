@@ -116,8 +116,10 @@ static bool is_well_formed(const Wire__GroupAppend *append, struct slice bulk)
     size_t offset = 0;
     for (size_t i = 0; i < append->n_entries; i++) {
         const Wire__GroupEntry *entry = append->entries[i];
-        if (entry->term < term || entry->term > append->beat->header->term ||
-            entry->kind > ENTRY_MEMBERSHIP || entry->size > MIN(bulk.size - offset, GROUP_COMMAND_MAX))
+        if (entry->term < term || entry->term > append->beat->header->term || entry->kind > ENTRY_SPLIT ||
+            entry->size > MIN(bulk.size - offset, GROUP_COMMAND_MAX))
+            return false;
+        if (entry->kind == ENTRY_SPLIT && partition_bits(append->beat->header->partition) >= PREFIX_BITS)
             return false;
         struct membership membership;
         if (entry->kind == ENTRY_MEMBERSHIP &&

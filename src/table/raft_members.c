@@ -118,31 +118,20 @@ void raft_review_membership(struct group *group)
 
 /* ---- Leaving ---- */
 
-static void send_notice(struct group *group, struct member to, Wire__GroupKind kind, struct position position)
-{
-    Wire__GroupHeader header = raft_header(group, to);
-    header.term = 0;
-    Wire__GroupNotice notice = WIRE__GROUP_NOTICE__INIT;
-    notice.header = &header;
-    notice.index = position.index;
-    notice.index_term = position.term;
-    raft_send(group, to.node, kind, &notice, NULL);
-}
-
 void raft_dismiss(struct group *group, struct member member)
 {
     uint64_t index = MAX(group->applied, group->settled.index);
     if (group->settled.index > 0 && !membership_find(&group->settled, member) &&
         !membership_find(&group->latest, member))
-        send_notice(group, member, WIRE__GROUP_KIND__GROUP_KIND_DISMISSAL,
-                    (struct position){index, raft_log_term(&group->log, index)});
+        raft_send_notice(group->groups, group->partition, member, WIRE__GROUP_KIND__GROUP_KIND_DISMISSAL,
+                         (struct position){index, raft_log_term(&group->log, index)});
 }
 
 static void inquire_of(struct group *group, GHashTable *asked, const uint64_t *node)
 {
     if (*node != 0 && *node != raft_self(group).node && g_hash_table_add(asked, (gpointer)node))
-        send_notice(group, (struct member){.node = *node}, WIRE__GROUP_KIND__GROUP_KIND_INQUIRY,
-                    (struct position){0});
+        raft_send_notice(group->groups, group->partition, (struct member){.node = *node},
+                         WIRE__GROUP_KIND__GROUP_KIND_INQUIRY, (struct position){0});
 }
 
 /* The members that this one remembers may all have left too, so it asks whoever else it has heard of. */
@@ -162,10 +151,15 @@ void raft_inquire(struct group *group)
 void raft_on_inquiry(void *context, struct message *message)
 {
     const Wire__GroupNotice *notice = message->body;
-    struct group *group = notice->header ? groups_find(context, notice->header->partition) : NULL;
-    /* One that is out of touch itself might dismiss a newcomer, which is safe but wastes its catch-up. */
-    if (group && (group->is_home || group->following.leader.node != 0))
-        raft_dismiss(group, (struct member){message->from, notice->header->from_incarnation});
+    if (raft_heeds(context, message->from, notice->header)) {
+        struct member sender = {message->from, notice->header->from_incarnation};
+        struct group *group = groups_find(context, notice->header->partition);
+        /* One that is out of touch itself might dismiss a newcomer, which is safe but wastes its catch-up. */
+        if (!group)
+            raft_redirect(context, notice->header->partition, sender);
+        else if (group->is_home || group->following.leader.node != 0)
+            raft_dismiss(group, sender);
+    }
     message_free(message);
 }
 
@@ -190,20 +184,14 @@ static bool was_added_after(const struct group *group, struct position committed
 static void erase(struct group *group)
 {
     raft_step_down(group, group->term);
-    raft_close_machine(group);
-    catch_up_abandon(group);
     timer_stop(group->groups->host, &group->election.timer);
     struct position last = raft_log_last(&group->log);
     if (position_is_before(group->erased, last))
         group->erased = last;
-    raft_log_fini(&group->log);
-    raft_log_init(&group->log);
-    group->commit = group->applied = group->everyone_has = 0;
-    group->latest = group->settled = (struct membership){0};
-    group->following = (struct following){0};
+    raft_drop_log(group);
     group->plan_count = 0;
     group->whole = true;
-    raft_delete_group(group);
+    raft_delete_records(group);
     raft_save_vote(group);
     raft_write(group->groups);
 }
@@ -214,6 +202,7 @@ void raft_on_dismissal(void *context, struct message *message)
     struct member sender;
     struct group *group = raft_addressee(context, message->from, notice->header, false, &sender);
     if (group && !raft_is_empty(group) && notice->index > 0 &&
+        generation_of(notice->index_term) >= generation_of(group->term) &&
         !was_added_after(group, (struct position){notice->index, notice->index_term}))
         erase(group);
     message_free(message);

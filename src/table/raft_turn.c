@@ -29,6 +29,14 @@ uint64_t raft_tick_ms(const struct groups *groups)
 
 /* ---- The machine ---- */
 
+void raft_open_machine(struct group *group)
+{
+    if (group->is_open)
+        return;
+    group->is_open = true;
+    group->state = group->groups->options.machine->open(group->groups->options.context, group);
+}
+
 void raft_lose_home(struct group *group)
 {
     if (!group->is_home)
@@ -89,7 +97,7 @@ static void apply_next(struct group *group)
         machine->applied(group->state, entry.proposal);
 }
 
-static bool may_apply(const struct group *group)
+bool raft_may_apply(const struct group *group)
 {
     return group->whole && !group->distrusted && !group->groups->broken;
 }
@@ -105,22 +113,19 @@ void raft_apply(struct group *group)
 {
     struct groups *groups = group->groups;
     /* Entries reach the store before their effects do. */
-    if (raft_is_empty(group) || !may_apply(group) || !raft_write(groups))
+    if (raft_is_empty(group) || !raft_may_apply(group) || !raft_write(groups))
         return;
-    if (!group->is_open) {
-        group->is_open = true;
-        group->state = groups->options.machine->open(groups->options.context, group);
-    }
+    raft_open_machine(group);
     uint64_t start = group->applied;
-    while (may_apply(group) && group->applied < group->commit) {
-        if (group->applied - start >= APPLY_ENTRIES_MAX ||
+    while (raft_may_apply(group) && group->applied < group->commit) {
+        if (raft_split_is_next(group) || group->applied - start >= APPLY_ENTRIES_MAX ||
             raft_log_bytes(&group->log, start, group->applied) >= APPLY_BYTES_MAX) {
             raft_touch(group);
             break;
         }
         apply_next(group);
     }
-    if (!group->is_home && may_apply(group) && may_become_home(group)) {
+    if (!group->is_home && raft_may_apply(group) && may_become_home(group)) {
         group->is_home = true;
         log_debug("home of partition %016" PRIx64 " in term %" PRIu64, group->partition, group->term);
         groups->options.machine->gain_home(group->state);
@@ -175,8 +180,10 @@ static void take_turn(void *context)
         if (!group)
             continue;
         raft_apply(group);
+        if (raft_apply_split(group))
+            continue;
         raft_log_tidy(group);
-        if (group->role == ROLE_LEADER && !group->distrusted)
+        if (group->role == ROLE_LEADER && !group->distrusted && !raft_propose_split(group))
             raft_steer(group);
     }
 }

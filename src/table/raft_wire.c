@@ -6,24 +6,38 @@ struct pulse {
     GPtrArray *beats, *statuses;
 };
 
-Wire__GroupHeader raft_header(const struct group *group, struct member to)
+static Wire__GroupHeader header_of(const struct groups *groups, uint64_t partition, uint64_t term,
+                                   struct member to)
 {
     Wire__GroupHeader header = WIRE__GROUP_HEADER__INIT;
-    header.partition = group->partition;
-    header.term = group->term;
-    header.from_incarnation = raft_self(group).incarnation;
+    header.partition = partition;
+    header.term = term;
+    header.from_incarnation = groups->options.self.incarnation;
     header.to_incarnation = to.incarnation;
     return header;
+}
+
+Wire__GroupHeader raft_header(const struct group *group, struct member to)
+{
+    return header_of(group->groups, group->partition, group->term, to);
+}
+
+bool raft_heeds(const struct groups *groups, uint64_t from, const Wire__GroupHeader *header)
+{
+    return !groups->broken && header && from != 0 && from != groups->options.self.node &&
+           !groups_is_barred(groups, from) && header->term <= COUNT_MAX &&
+           partition_is_valid(header->partition);
 }
 
 struct group *raft_addressee(struct groups *groups, uint64_t from, const Wire__GroupHeader *header,
                              bool create, struct member *sender)
 {
-    struct member self = groups->options.self;
-    if (groups->broken || !header || from == 0 || from == self.node || header->term > COUNT_MAX ||
-        header->to_incarnation != self.incarnation || !partition_is_valid(header->partition))
+    if (!raft_heeds(groups, from, header) || header->to_incarnation != groups->options.self.incarnation)
         return NULL;
     *sender = (struct member){from, header->from_incarnation};
+    struct group *group = groups_find(groups, header->partition);
+    if (group || raft_redirect(groups, header->partition, *sender))
+        return group;
     return create ? raft_obtain(groups, header->partition) : raft_find(groups, header->partition);
 }
 
@@ -31,6 +45,18 @@ void raft_send(struct group *group, uint64_t to, Wire__GroupKind kind, const voi
 {
     if (!group->groups->broken)
         host_send(group->groups->host, to, kind, body, bulk);
+}
+
+void raft_send_notice(struct groups *groups, uint64_t partition, struct member to, Wire__GroupKind kind,
+                      struct position position)
+{
+    Wire__GroupHeader header = header_of(groups, partition, 0, to);
+    Wire__GroupNotice notice = WIRE__GROUP_NOTICE__INIT;
+    notice.header = &header;
+    notice.index = position.index;
+    notice.index_term = position.term;
+    if (!groups->broken)
+        host_send(groups->host, to.node, kind, &notice, NULL);
 }
 
 /* ---- Pulses ---- */
@@ -126,6 +152,9 @@ void raft_listen(struct groups *groups, bool listen)
         {WIRE__GROUP_KIND__GROUP_KIND_OFFER, &wire__group_offer__descriptor, catch_up_on_offer},
         {WIRE__GROUP_KIND__GROUP_KIND_QUESTION, &wire__group_question__descriptor, catch_up_on_question},
         {WIRE__GROUP_KIND__GROUP_KIND_ANSWER, &wire__group_answer__descriptor, catch_up_on_answer},
+        {WIRE__GROUP_KIND__GROUP_KIND_SPLIT, &wire__group_notice__descriptor, raft_on_split},
+        {WIRE__GROUP_KIND__GROUP_KIND_SURVEY, &wire__group_survey__descriptor, raft_on_survey},
+        {WIRE__GROUP_KIND__GROUP_KIND_REFORM, &wire__group_reform__descriptor, raft_on_reform},
     };
     for (size_t i = 0; i < G_N_ELEMENTS(handlers); i++)
         host_handle(groups->host, handlers[i].kind, handlers[i].type, listen ? handlers[i].handler : NULL,

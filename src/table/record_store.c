@@ -111,6 +111,24 @@ int64_t record_store_cost(const struct stored_record *record)
     return (int64_t)(KEY_HEADER_SIZE + record->name.size + ENVELOPE_SIZE + record->value.size);
 }
 
+static bool add_cost(void *context, struct slice key, struct slice value)
+{
+    *(int64_t *)context += (int64_t)(key.size + value.size);
+    return true;
+}
+
+int64_t record_store_measure(struct record_store *records)
+{
+    struct key from;
+    struct key to;
+    key_range_of_partition(records->partition, &from, &to);
+    int64_t cost = 0;
+    struct error error;
+    if (store_scan(records->store, NULL, key_slice(&from), key_slice(&to), add_cost, &cost, &error) != 0)
+        report_damage(records, error.text);
+    return cost;
+}
+
 static uint64_t ledger_object(const struct record_store *records)
 {
     return object_id(partition_first_prefix(records->partition), 0);

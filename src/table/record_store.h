@@ -31,6 +31,8 @@ void record_store_write(const struct record_store *records, struct store_changes
                         const struct stored_record *record);
 /* What the record counts for in a node's used bytes. */
 int64_t record_store_cost(const struct stored_record *record);
+/* The cost of all its records, the ledger's included. It reads every one. */
+int64_t record_store_measure(struct record_store *records);
 
 /* The partition's bookkeeping is records of an object that no user can name. Each kind has a tag, followed
  * by the numbers given. */

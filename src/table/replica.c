@@ -60,6 +60,14 @@ static void write_object(struct replica *replica, const Disk__ObjectEdit *edit, 
         ledger_delete(&replica->records, changes, orphan);
 }
 
+void replica_save_usage(const struct record_store *records, int64_t usage, struct store_changes *changes)
+{
+    struct ledger_name name;
+    uint8_t value[8];
+    put_be64(value, (uint64_t)usage);
+    ledger_put(records, changes, ledger_name(&name, LEDGER_USAGE, 0, nothing), slice_of(value, sizeof value));
+}
+
 static void write_batch(struct replica *replica, const Disk__Batch *batch, int64_t growth,
                         struct store_changes *changes)
 {
@@ -68,16 +76,12 @@ static void write_batch(struct replica *replica, const Disk__Batch *batch, int64
     if (growth == 0)
         return;
     replica->usage += growth;
-    struct ledger_name name;
-    uint8_t usage[8];
-    put_be64(usage, (uint64_t)replica->usage);
-    ledger_put(&replica->records, changes, ledger_name(&name, LEDGER_USAGE, 0, nothing),
-               slice_of(usage, sizeof usage));
+    replica_save_usage(&replica->records, replica->usage, changes);
 }
 
 /* ---- Marks ---- */
 
-static struct slice mark_name(struct ledger_name *name, const Disk__Command *command)
+struct slice mark_name(struct ledger_name *name, const Disk__Command *command)
 {
     uint8_t number[8];
     put_be64(number, command->batch->number);

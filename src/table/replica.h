@@ -29,6 +29,12 @@ void replica_fini(struct replica *replica);
 /* Returns what became of the batch or resolve; DONE for other commands. */
 Disk__Outcome replica_apply(struct replica *replica, GBytes *packed, struct store_changes *changes);
 struct mark *replica_mark_on(const struct replica *replica, uint64_t object);
+/* Divides the ledger between the partition's children. Check records.damaged, and then only finish it. */
+void replica_split(struct replica *replica, struct store_changes *changes);
+
+/* Where the ledger keeps a mark and the usage. */
+struct slice mark_name(struct ledger_name *name, const Disk__Command *command);
+void replica_save_usage(const struct record_store *records, int64_t usage, struct store_changes *changes);
 
 /* Whether a command from a client is well-formed, and concerns only this partition. */
 bool command_is_valid(const Disk__Command *command, uint64_t partition);

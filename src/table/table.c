@@ -11,6 +11,7 @@ enum {
     /* With more partitions than 2^this, a client enrols at each when it first needs to. */
     ENROL_AT_ONCE_BITS = 6,
     CLOSE_WAIT_MS = 1000,
+    SPLIT_WATCH_MS = 500,
 };
 
 int table_report_removed(struct call *call)
@@ -32,7 +33,39 @@ void table_wake(struct table *table)
 
 uint64_t table_partition_of(const struct table *table, uint64_t object)
 {
-    return group_map_locate(table->options.map, table->options.id, HALF_RECORDS, object_prefix(object));
+    if (!group_map_table(table->options.map, table->options.id))
+        return 0;
+    return partition_id(table->options.id, HALF_RECORDS, table->bits, object_prefix(object));
+}
+
+bool table_follow_splits(struct table *table)
+{
+    const struct table_shape *shape = group_map_table(table->options.map, table->options.id);
+    if (!shape || shape->bits[HALF_RECORDS] <= table->bits)
+        return false;
+    table->bits = shape->bits[HALF_RECORDS];
+    fetch_abandon_all(table);
+    leases_split(table);
+    changes_split(table);
+    table_wake(table);
+    return true;
+}
+
+bool table_hears_of_split(struct table *table, struct message *answer)
+{
+    if (!answer || ((const Wire__HomeReply *)answer->body)->status != WIRE__HOME_STATUS__HOME_STATUS_SPLIT ||
+        !table_follow_splits(table))
+        return false;
+    message_free(answer);
+    return true;
+}
+
+/* The catalog may be the only one to tell, if the children have left the nodes that had the parent. */
+static void watch_for_splits(void *context)
+{
+    struct table *table = context;
+    table_follow_splits(table);
+    timer_start(table->host, &table->split_timer, SPLIT_WATCH_MS, watch_for_splits, table);
 }
 
 struct host *table_host(struct table *table)
@@ -93,6 +126,7 @@ struct table *table_open(const struct table_options *options)
      * for that is where recalls go. */
     table->client = options->use_tokens ? host_id(table->host) : host_random(table->host);
     table->last_version = host_random(table->host);
+    watch_for_splits(table);
     table->blocks =
         block_client_new(table->host, options->map, options->settings, options->id, on_block_progress, table);
     if (options->use_tokens)
@@ -150,6 +184,7 @@ void table_close(struct table *table)
     g_hash_table_foreach(table->leases, leave, NULL);
     wait_a_moment(table, has_left_everywhere);
 
+    timer_stop(host, &table->split_timer);
     fetch_abandon_all(table);
     change_abandon_all(table);
     write_back_fini(table);
@@ -168,9 +203,11 @@ void table_close(struct table *table)
 
 /* ---- Durability and room ---- */
 
-/* Asks the home for nothing but a token, or with no `pin` merely has it recall other clients' buffers. */
-static int visit_home(struct table *table, struct call *call, struct object *object, bool pin)
+/* Asks the home for nothing but a token, or with no `pin` merely has it recall other clients' buffers. Sets
+ * whether it answered. */
+static int visit_home(struct table *table, struct call *call, struct object *object, bool pin, bool *answered)
 {
+    *answered = false;
     if (!fetch_is_possible(table, object))
         return table_wait(table, call);
     Wire__Read read = WIRE__READ__INIT;
@@ -178,7 +215,10 @@ static int visit_home(struct table *table, struct call *call, struct object *obj
     read.want = pin ? WIRE__TOKEN_LEVEL__TOKEN_SHARED : WIRE__TOKEN_LEVEL__TOKEN_NONE;
     read.light = pin;
     g_autoptr(GPtrArray) fetches = NULL;
-    return fetch_run(table, call, &object, 1, &read, &fetches);
+    int rc = fetch_run(table, call, &object, 1, &read, &fetches);
+    bool covered;
+    *answered = rc == 0 && fetch_result(fetches, object, &covered);
+    return rc;
 }
 
 int table_sync(struct table *table, struct call *call, uint64_t id)
@@ -188,8 +228,8 @@ int table_sync(struct table *table, struct call *call, uint64_t id)
     int rc = write_back_wait(table, call, object->buffered);
     while (rc == 0 && !fetch_is_possible(table, object))
         rc = table_wait(table, call);
-    if (rc == 0 && object->lease && object->level < TOKEN_SHARED)
-        rc = visit_home(table, call, object, false);
+    for (bool answered = false; rc == 0 && !answered && object->lease && object->level < TOKEN_SHARED;)
+        rc = visit_home(table, call, object, false, &answered);
     if (rc == 0 && g_hash_table_remove(table->write_back.refused_objects, &id))
         rc = error_set(&call->error, EIO,
                        "changes were refused: this client was out of touch for longer than its lease, and "
@@ -234,9 +274,10 @@ int table_pin(struct table *table, struct call *call, uint64_t id)
     struct object *object = object_acquire(table, id);
     object->pins++; /* Already, so that a recall that comes meanwhile leaves the pin. */
     int rc = 0;
+    bool answered;
     while (rc == 0 && object->lease && !token_allows(object, TOKEN_PIN))
         rc = object->recalling || object->prefetches > 0 ? table_wait(table, call)
-                                                         : visit_home(table, call, object, true);
+                                                         : visit_home(table, call, object, true, &answered);
     object->pins -= rc != 0;
     object_release(table, object);
     host_unlock(table->host);
@@ -268,8 +309,7 @@ int table_client_is_alive(struct table *table, struct call *call, uint64_t objec
 {
     struct message *message;
     host_lock(table->host);
-    int rc = fetch_ask(table, call, WIRE__HOME_KIND__HOME_KIND_IS_ALIVE, table_partition_of(table, object),
-                       client, &message);
+    int rc = fetch_ask(table, call, WIRE__HOME_KIND__HOME_KIND_IS_ALIVE, object, client, &message);
     host_unlock(table->host);
     if (rc == 0) {
         *alive = ((const Wire__HomeReply *)message->body)->alive;
@@ -319,9 +359,9 @@ int table_list_orphans(struct table *table, struct call *call, uint64_t after, s
     host_lock(table->host);
     for (uint32_t prefix = object_prefix(after);
          rc == 0 && prefix < 1U << PREFIX_BITS && objects->len < end;) {
-        uint64_t partition = table_partition_of(table, object_id(prefix, 0));
         struct message *message;
-        rc = fetch_ask(table, call, WIRE__HOME_KIND__HOME_KIND_LIST_ORPHANS, partition, after, &message);
+        rc = fetch_ask(table, call, WIRE__HOME_KIND__HOME_KIND_LIST_ORPHANS, object_id(prefix, 0), after,
+                       &message);
         if (rc != 0)
             break;
         const Wire__HomeReply *reply = message->body;
@@ -329,7 +369,7 @@ int table_list_orphans(struct table *table, struct call *call, uint64_t after, s
         if (reply->n_orphans > 0)
             after = reply->orphans[reply->n_orphans - 1];
         else
-            prefix = partition_end_prefix(partition);
+            prefix = partition_end_prefix(partition_id(table->options.id, HALF_RECORDS, table->bits, prefix));
         message_free(message);
     }
     host_unlock(table->host);

@@ -1,6 +1,6 @@
 #include "sim/cluster.h"
 
-enum { GROUP_SIZE = 3, FIRST_CLIENT_ID = 1000 };
+enum { GROUP_SIZE = 3, FIRST_CLIENT_ID = 1000, KEEPER_ROUND_MS = 250 };
 
 static const struct faults no_faults = {.delay_ms_max = 1, .disk_ms_max = 1};
 
@@ -31,7 +31,9 @@ static void announce_groups(const struct sim_cluster *cluster, struct group_map 
             if (!belongs)
                 continue;
             groups_found(node->server->groups, partition, members, hint.count);
-            group_set_plan(groups_find(node->server->groups, partition), members, hint.count);
+            struct group *group = groups_find(node->server->groups, partition);
+            if (group)
+                group_set_plan(group, members, hint.count);
         }
     }
 }
@@ -41,6 +43,49 @@ static struct group_map *map_new(const struct sim_cluster *cluster)
     struct group_map *map = group_map_new();
     group_map_set_table(map, SIM_TABLE, &cluster->options.shape);
     return map;
+}
+
+/* ---- Splits and moves ---- */
+
+static void tell_group(void *context, struct group *group)
+{
+    const struct sim_cluster *cluster = context;
+    uint64_t partition = group_partition(group);
+    enum half half = partition_half(partition);
+    uint32_t prefix = partition_first_prefix(partition);
+    struct member members[GROUP_MEMBERS_MAX];
+    uint32_t index = prefix >> (PREFIX_BITS - cluster->options.shape.bits[half]);
+    unsigned count = members_of(cluster, half, index, members);
+    if (half == HALF_RECORDS && cluster->moves > 0) {
+        uint64_t draw = slice_checksum(slice_of(&prefix, sizeof prefix), cluster->moves) >> 1;
+        unsigned nodes = cluster->options.nodes;
+        for (unsigned slot = 1; slot < count; slot++)
+            members[slot] = cluster->nodes[(index + 1 + (draw + slot) % (nodes - 1)) % nodes].member;
+        struct member founder = members[0];
+        members[0] = members[draw / nodes % count];
+        members[draw / nodes % count] = founder;
+    }
+    group_set_plan(group, members, count);
+    group_set_bits(group, cluster->bits[half]);
+}
+
+static void keep(void *context)
+{
+    struct sim_node *node = context;
+    struct sim_cluster *cluster = node->cluster;
+    if (cluster->moves > 0 || cluster->bits[HALF_RECORDS] > 0 || cluster->bits[HALF_BLOCKS] > 0)
+        groups_each(node->server->groups, tell_group, cluster);
+    timer_start(node->host, &node->keeper, KEEPER_ROUND_MS, keep, node);
+}
+
+void sim_cluster_split(struct sim_cluster *cluster, enum half half)
+{
+    cluster->bits[half] = MAX(cluster->bits[half], cluster->options.shape.bits[half]) + 1;
+}
+
+void sim_cluster_move(struct sim_cluster *cluster)
+{
+    cluster->moves++;
 }
 
 /* ---- Nodes ---- */
@@ -72,6 +117,8 @@ void sim_node_start(struct sim_cluster *cluster, struct sim_node *node)
     if (table_server_open(&options, &node->server, &error) != 0)
         on_broken(NULL, &error);
     announce_groups(cluster, node->map, node);
+    node->cluster = cluster;
+    keep(node);
     host_unlock(node->host);
 }
 
@@ -80,6 +127,7 @@ void sim_node_crash(struct sim_cluster *cluster, struct sim_node *node)
     world_power_off(cluster->world, node->disk);
     world_stop_host(cluster->world, node->host);
     host_lock(node->host);
+    timer_stop(node->host, &node->keeper);
     table_server_close(g_steal_pointer(&node->server));
     host_unlock(node->host);
     group_map_free(g_steal_pointer(&node->map));

@@ -14,6 +14,8 @@ struct sim_node {
     struct host *host;
     struct group_map *map;
     struct table_server *server;
+    struct sim_cluster *cluster;
+    struct timer keeper;
 };
 
 struct sim_client {
@@ -38,6 +40,9 @@ struct sim_cluster {
     struct sim_node nodes[SIM_NODES_MAX];
     struct sim_client clients[SIM_CLIENTS_MAX];
     uint64_t clients_started;
+    /* What nodes are told from time to time, once there has been a split or a move. */
+    unsigned bits[2];
+    uint64_t moves;
 };
 
 struct sim_cluster *sim_cluster_new(uint64_t seed, const struct sim_cluster_options *options);
@@ -49,6 +54,12 @@ void sim_node_crash(struct sim_cluster *cluster, struct sim_node *node);
 void sim_node_start(struct sim_cluster *cluster, struct sim_node *node);
 /* The node that is home of the partition with a lease, or NULL. */
 struct sim_node *sim_home_of(struct sim_cluster *cluster, uint64_t partition);
+
+/* Has every partition of the half split once more. Nodes hear of it one by one, and clients from nodes. */
+void sim_cluster_split(struct sim_cluster *cluster, enum half half);
+/* Plans other members and homes for the groups of records. Each keeps its first founder, so that it is found.
+ */
+void sim_cluster_move(struct sim_cluster *cluster);
 
 /* Fills in the host, map, settings and id of the options. */
 struct sim_client *sim_client_open(struct sim_cluster *cluster, struct table_options options);

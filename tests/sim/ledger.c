@@ -6,7 +6,7 @@
 #include "base/log.h"
 #include "table/keys.h"
 
-enum { PARTITION_BITS = 4, HEAD_SERIAL = 0, PLAN_EVERY_MS = 50, SETTLE_MS = 60000 };
+enum { HEAD_SERIAL = 0, PLAN_EVERY_MS = 50, SETTLE_MS = 60000 };
 
 struct head {
     uint64_t count, chain, sum;
@@ -14,20 +14,21 @@ struct head {
 
 /* The record's value follows. */
 struct command {
-    uint64_t number, record;
+    uint64_t number;
+    uint32_t group, record;
 };
 
 struct machine {
     struct ledger_node *node;
-    unsigned group;
-    struct head head;
+    struct head heads[LEDGER_GROUPS_MAX];
+    unsigned applying; /* The group of the last command. */
     bool is_home;
     GQueue proposals; /* Open ones, oldest first. Each is a copy of its command's number. */
 };
 
 uint64_t ledger_partition(unsigned group)
 {
-    return partition_at(LEDGER_TABLE, HALF_RECORDS, PARTITION_BITS, group);
+    return partition_at(LEDGER_TABLE, HALF_RECORDS, LEDGER_BITS, group);
 }
 
 static struct slice key_of_serial(struct key *key, unsigned group, uint64_t serial)
@@ -88,30 +89,34 @@ uint64_t ledger_count_records(struct ledger_node *node, unsigned group)
 
 /* ---- The machine ---- */
 
-static void check_history(const struct machine *machine)
+static void check_history(const struct machine *machine, unsigned group)
 {
-    const GArray *chain = machine->node->ledger->histories[machine->group].chain;
-    const struct head *head = &machine->head;
+    const GArray *chain = machine->node->ledger->histories[group].chain;
+    const struct head *head = &machine->heads[group];
     CHECK(head->count <= chain->len);
     if (head->count > 0 && g_array_index(chain, uint64_t, head->count - 1) != head->chain)
         world_fail(__FILE__, __LINE__, "members applied different commands as number %" PRIu64, head->count);
 }
 
-static void check_records(const struct machine *machine)
+static void check_records(const struct machine *machine, unsigned group)
 {
-    if (sum_records(machine->node, machine->group, HEAD_SERIAL + 1).sum != machine->head.sum)
-        world_fail(__FILE__, __LINE__, "the records are not those of command %" PRIu64, machine->head.count);
+    const struct head *head = &machine->heads[group];
+    if (sum_records(machine->node, group, HEAD_SERIAL + 1).sum != head->sum)
+        world_fail(__FILE__, __LINE__, "the records are not those of command %" PRIu64, head->count);
 }
 
 static void *open_machine(void *context, struct group *group)
 {
     struct machine *machine = g_new0(struct machine, 1);
     machine->node = context;
-    machine->group = partition_first_prefix(group_partition(group)) >> (PREFIX_BITS - PARTITION_BITS);
-    machine->head = read_head(machine->node, machine->group);
     CHECK(!group_state(group));
-    check_history(machine);
-    check_records(machine);
+    for (unsigned i = 0; i < machine->node->ledger->group_count; i++) {
+        if (!partition_covers(group_partition(group), ledger_partition(i)))
+            continue;
+        machine->heads[i] = read_head(machine->node, i);
+        check_history(machine, i);
+        check_records(machine, i);
+    }
     return machine;
 }
 
@@ -131,9 +136,10 @@ static void apply(void *state, GBytes *bytes, struct store_changes *changes, voi
     CHECK(proposal == (machine->is_home ? g_queue_peek_head(&machine->proposals) : NULL));
     CHECK(!proposal || *(uint64_t *)proposal == command.number);
 
-    struct head head = read_head(machine->node, machine->group);
+    machine->applying = command.group;
+    struct head head = read_head(machine->node, command.group);
     struct key storage;
-    struct slice key = key_of_serial(&storage, machine->group, command.record + 1);
+    struct slice key = key_of_serial(&storage, command.group, command.record + 1);
     struct slice value = slice_of(content.data + sizeof command, content.size - sizeof command);
     g_autoptr(GBytes) old = read_record(machine->node, key);
     if (old)
@@ -146,22 +152,23 @@ static void apply(void *state, GBytes *bytes, struct store_changes *changes, voi
     }
     head.count++;
     head.chain = slice_checksum(content, head.chain);
-    store_changes_put(changes, key_of_serial(&storage, machine->group, HEAD_SERIAL),
+    store_changes_put(changes, key_of_serial(&storage, command.group, HEAD_SERIAL),
                       slice_of(&head, sizeof head));
 }
 
 static void applied(void *state, void *proposal)
 {
     struct machine *machine = state;
-    struct ledger_history *history = &machine->node->ledger->histories[machine->group];
-    uint64_t before = machine->head.count;
-    machine->head = read_head(machine->node, machine->group);
-    CHECK(machine->head.count == before + 1);
-    if (machine->head.count > history->chain->len)
-        g_array_append_val(history->chain, machine->head.chain);
-    check_history(machine);
+    struct ledger_history *history = &machine->node->ledger->histories[machine->applying];
+    struct head *head = &machine->heads[machine->applying];
+    uint64_t before = head->count;
+    *head = read_head(machine->node, machine->applying);
+    CHECK(head->count == before + 1);
+    if (head->count > history->chain->len)
+        g_array_append_val(history->chain, head->chain);
+    check_history(machine, machine->applying);
     if (proposal) {
-        history->acknowledged = MAX(history->acknowledged, machine->head.count);
+        history->acknowledged = MAX(history->acknowledged, head->count);
         g_free(g_queue_pop_head(&machine->proposals));
     }
 }
@@ -179,6 +186,11 @@ static void lose_home(void *state)
     CHECK(machine->is_home);
     machine->is_home = false;
     g_queue_clear_full(&machine->proposals, g_free);
+}
+
+static void split(void *state, struct store_changes *changes G_GNUC_UNUSED)
+{
+    CHECK(((struct machine *)state)->proposals.length == 0);
 }
 
 static void broken(void *context, const struct error *error)
@@ -199,8 +211,8 @@ struct ledger_node *ledger_node(struct ledger *ledger, char name)
 
 void ledger_start(struct ledger_node *node)
 {
-    static const struct group_machine machine = {open_machine, close_machine, apply,
-                                                 applied,      gain_home,     lose_home};
+    static const struct group_machine machine = {open_machine, close_machine, apply, applied,
+                                                 gain_home,    lose_home,     split};
     if (node->host)
         return;
     world_power_on(node->ledger->world, node->disk);
@@ -278,6 +290,7 @@ struct ledger *ledger_new(uint64_t seed, unsigned group_count, unsigned log_entr
     struct ledger *ledger = g_new0(struct ledger, 1);
     ledger->world = world_new(seed);
     ledger->group_count = group_count;
+    ledger->bits = LEDGER_BITS;
     ledger->log_entries_kept = log_entries_kept;
     for (unsigned i = 0; i < group_count; i++)
         ledger->histories[i].chain = g_array_new(false, false, sizeof(uint64_t));
@@ -291,15 +304,26 @@ struct ledger *ledger_new(uint64_t seed, unsigned group_count, unsigned log_entr
     return ledger;
 }
 
-struct ledger *ledger_new_settled(uint64_t seed, const char *plan, unsigned group_count,
-                                  unsigned log_entries_kept)
+static struct ledger *found_and_settle(struct ledger *ledger, const char *plan)
 {
-    struct ledger *ledger = ledger_new(seed, group_count, log_entries_kept);
     ledger_set_plan(ledger, plan);
     for (const char *name = plan; *name; name++)
         ledger_found(ledger_node(ledger, *name));
     ledger_settle(ledger);
     return ledger;
+}
+
+struct ledger *ledger_new_settled(uint64_t seed, const char *plan, unsigned group_count,
+                                  unsigned log_entries_kept)
+{
+    return found_and_settle(ledger_new(seed, group_count, log_entries_kept), plan);
+}
+
+struct ledger *ledger_new_unsplit(uint64_t seed, const char *plan, unsigned log_entries_kept)
+{
+    struct ledger *ledger = ledger_new(seed, 4, log_entries_kept);
+    ledger->bits = LEDGER_BITS - 2;
+    return found_and_settle(ledger, plan);
 }
 
 void ledger_free(struct ledger *ledger)
@@ -328,6 +352,7 @@ static void tell_plan(void *context, struct group *group)
 {
     struct member members[LEDGER_NODES];
     group_set_plan(group, members, planned_members(context, members));
+    group_set_bits(group, ((const struct ledger *)context)->bits);
 }
 
 static void spread_plan(struct ledger *ledger)
@@ -348,12 +373,13 @@ void ledger_found(struct ledger_node *node)
     struct member members[LEDGER_NODES];
     unsigned count = planned_members(node->ledger, members);
     for (unsigned i = 0; i < node->ledger->group_count; i++)
-        groups_found(node->groups, ledger_partition(i), members, count);
+        groups_found(node->groups, partition_ancestor(ledger_partition(i), node->ledger->bits), members,
+                     count);
 }
 
 struct group *ledger_group(struct ledger_node *node, unsigned group)
 {
-    return node->groups ? groups_find(node->groups, ledger_partition(group)) : NULL;
+    return node->groups ? groups_find_overlap(node->groups, ledger_partition(group)) : NULL;
 }
 
 static struct machine *machine_of(struct ledger_node *node, unsigned group)
@@ -378,7 +404,7 @@ struct ledger_node *ledger_home(struct ledger *ledger, unsigned group)
         CHECK(machine && machine->is_home);
         if (home)
             world_fail(__FILE__, __LINE__, "two members hold a lease at once");
-        if (machine->head.count < ledger->histories[group].acknowledged)
+        if (machine->heads[group].count < ledger->histories[group].acknowledged)
             world_fail(__FILE__, __LINE__, "a leased read would miss an acknowledged command");
         home = node;
     }
@@ -396,7 +422,7 @@ bool ledger_propose(struct ledger_node *node, unsigned group, uint32_t record, s
     struct machine *machine = machine_of(node, group);
     if (!machine || !machine->is_home || node->paused)
         return false;
-    struct command command = {++node->ledger->commands_made, record};
+    struct command command = {++node->ledger->commands_made, group, record};
     uint8_t *content = g_malloc(sizeof command + size);
     memcpy(content, &command, sizeof command);
     memset(content + sizeof command, (uint8_t)command.number, size);
@@ -459,6 +485,8 @@ static const char *what_is_unsettled(struct ledger *ledger, unsigned group)
     struct ledger_node *home = ledger_home(ledger, group);
     if (!home)
         return "there is no home";
+    if (partition_bits(group_partition(ledger_group(home, group))) != ledger->bits)
+        return "it has not split";
     struct group_report report;
     group_get_report(ledger_group(home, group), &report);
     if (!report.as_planned || report.count != strlen(ledger->plan))
@@ -473,7 +501,7 @@ static const char *what_is_unsettled(struct ledger *ledger, unsigned group)
         if (!strchr(ledger->plan, (int)node->member.node)) {
             if (ledger_group(node, group))
                 return "a node that was removed still has the group";
-        } else if (!machine || machine->head.count != ledger->histories[group].chain->len) {
+        } else if (!machine || machine->heads[group].count != ledger->histories[group].chain->len) {
             return "a member lacks commands that were applied";
         }
     }
@@ -491,7 +519,7 @@ void ledger_settle(struct ledger *ledger)
             ledger_run_for(ledger, PLAN_EVERY_MS);
         }
         uint64_t sum = sum_records(ledger_home(ledger, group), group, HEAD_SERIAL).sum;
-        check_records(machine_of(ledger_home(ledger, group), group));
+        check_records(machine_of(ledger_home(ledger, group), group), group);
         for (struct ledger_node *node = ledger->nodes; node < ledger->nodes + LEDGER_NODES; node++)
             if (node->host)
                 CHECK(sum_records(node, group, HEAD_SERIAL).sum == (ledger_group(node, group) ? sum : 0));

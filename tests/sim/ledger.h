@@ -7,12 +7,15 @@
  * - all members apply the same sequence, so nothing that was acknowledged is lost;
  * - a machine is only opened on exactly the records of some point in that sequence;
  * - at most one member holds a lease, and it has every acknowledged command;
- * - the machine's callbacks come in the promised order. */
+ * - the machine's callbacks come in the promised order.
+ *
+ * A `group` here numbers a partition of LEDGER_BITS. One that is founded with fewer bits stands for all those
+ * that it covers, each with its own head, so the same checks hold between parents and children. */
 #pragma once
 #include "sim/world.h"
 #include "table/group.h"
 
-enum { LEDGER_TABLE = 2, LEDGER_NODES = 6, LEDGER_GROUPS_MAX = 16 };
+enum { LEDGER_TABLE = 2, LEDGER_NODES = 6, LEDGER_BITS = 4, LEDGER_GROUPS_MAX = 1 << LEDGER_BITS };
 
 /* Nodes are named by letters from 'A', and a list of them by a string. */
 struct ledger_node {
@@ -36,6 +39,7 @@ struct ledger_history {
 struct ledger {
     struct world *world;
     unsigned group_count, log_entries_kept;
+    unsigned bits; /* What groups are founded with, and split to. It starts at LEDGER_BITS. */
     char plan[LEDGER_NODES + 1];
     struct ledger_node nodes[LEDGER_NODES];
     struct ledger_history histories[LEDGER_GROUPS_MAX];
@@ -47,6 +51,8 @@ struct ledger *ledger_new(uint64_t seed, unsigned group_count, unsigned log_entr
 /* The same, with groups founded on these nodes and settled. */
 struct ledger *ledger_new_settled(uint64_t seed, const char *plan, unsigned group_count,
                                   unsigned log_entries_kept);
+/* The same with one group, which takes two splits to become groups 0 to 3. */
+struct ledger *ledger_new_unsplit(uint64_t seed, const char *plan, unsigned log_entries_kept);
 void ledger_free(struct ledger *ledger);
 
 struct ledger_node *ledger_node(struct ledger *ledger, char name);
@@ -64,7 +70,7 @@ void ledger_set_plan(struct ledger *ledger, const char *plan);
 void ledger_found(struct ledger_node *node);
 
 uint64_t ledger_partition(unsigned group);
-/* NULL when the node is down or lacks the group. */
+/* The group or its ancestor; NULL when the node is down or has neither. */
 struct group *ledger_group(struct ledger_node *node, unsigned group);
 bool ledger_is_open(struct ledger_node *node, unsigned group);
 /* The holder of the lease, or NULL. */
@@ -88,6 +94,6 @@ void ledger_run_for(struct ledger *ledger, uint64_t duration_ms);
         if (world_now_ms((ledger)->world) >= deadline_ms)                                                    \
     world_fail(__FILE__, __LINE__, "not within %s ms: %s", #limit_ms, #condition)
 
-/* Waits until every group has just the planned members, all with the same records and every command ever
- * applied, and no other node has any. */
+/* Waits until every group has just the planned bits and members, all with the same records and every command
+ * ever applied, and no other node has any. */
 void ledger_settle(struct ledger *ledger);

@@ -521,7 +521,7 @@ SCENARIO(malformed_appends_change_nothing, 1)
     host_send(NODE('A')->host, 'B', WIRE__GROUP_KIND__GROUP_KIND_APPEND, &append, bulk);
 
     /* Term, kind and size. */
-    static const uint32_t entries[][3] = {{1, 1, 5}, {1, 1, 3}, {1, 2, 4}, {1, 3, 4}, {2, 1, 4}, {0, 1, 4}};
+    static const uint32_t entries[][3] = {{1, 1, 5}, {1, 1, 3}, {1, 2, 4}, {1, 4, 4}, {2, 1, 4}, {0, 1, 4}};
     Wire__GroupEntry entry = WIRE__GROUP_ENTRY__INIT;
     Wire__GroupEntry *pointer = &entry;
     append.beat = &beat;

@@ -3,7 +3,7 @@
 
 #include "sim/ledger.h"
 
-enum { GROUPS = 2, ROUNDS = 5, STEPS_PER_ROUND = 120, STEP_MS_MAX = 100, RECORDS = 600, SEEDS = 100 };
+enum { ROUNDS = 5, STEPS_PER_ROUND = 120, STEP_MS_MAX = 100, RECORDS = 600, SEEDS = 100 };
 
 static bool one_in(struct ledger *ledger, uint64_t count)
 {
@@ -13,7 +13,8 @@ static bool one_in(struct ledger *ledger, uint64_t count)
 /* Faults hurt most where the homes are. */
 static struct ledger_node *pick_node(struct ledger *ledger)
 {
-    struct ledger_node *home = ledger_home(ledger, (unsigned)world_random(ledger->world, GROUPS));
+    struct ledger_node *home =
+        ledger_home(ledger, (unsigned)world_random(ledger->world, ledger->group_count));
     if (home && one_in(ledger, 3))
         return home;
     if (one_in(ledger, 4))
@@ -78,7 +79,7 @@ static void disturb(struct ledger *ledger, bool may_replan)
 {
     static const uint64_t leases_ms[] = {200, 200, 500, 1000, 2000};
     struct ledger_node *node = pick_node(ledger);
-    switch (world_random(ledger->world, 15)) {
+    switch (world_random(ledger->world, 16)) {
     case 0:
         ledger_cut_power(node);
         break;
@@ -113,6 +114,10 @@ static void disturb(struct ledger *ledger, bool may_replan)
         world_mend_all(ledger->world);
         break;
     case 11:
+        if (ledger->bits < LEDGER_BITS && one_in(ledger, 3))
+            ledger->bits += 1 + (unsigned)world_random(ledger->world, LEDGER_BITS - ledger->bits);
+        break;
+    case 12:
         strike_at_acknowledgement(ledger);
         break;
     default:
@@ -126,7 +131,7 @@ static void propose_everywhere(struct ledger *ledger)
 {
     struct world *world = ledger->world;
     for (unsigned i = 0; i < LEDGER_NODES; i++) {
-        unsigned group = (unsigned)world_random(world, GROUPS);
+        unsigned group = (unsigned)world_random(world, ledger->group_count);
         for (uint64_t left = world_random(world, 6); left > 0; left--) {
             size_t size = one_in(ledger, 4) ? 0 : world_random(world, one_in(ledger, 200) ? 300000 : 200);
             ledger_propose(&ledger->nodes[i], group, (uint32_t)world_random(world, RECORDS), size);
@@ -181,7 +186,7 @@ static void run_rounds(struct ledger *ledger)
         }
         ledger_heal(ledger);
         ledger_settle(ledger);
-        for (unsigned group = 0; group < GROUPS; group++)
+        for (unsigned group = 0; group < ledger->group_count; group++)
             check_progress(ledger, group);
         ledger_settle(ledger);
     }
@@ -189,7 +194,10 @@ static void run_rounds(struct ledger *ledger)
 
 static uint64_t run_seed(uint64_t seed)
 {
-    struct ledger *ledger = ledger_new_settled(seed, seed % 2 ? "A" : "ABC", GROUPS, seed % 3 ? 3 : 0);
+    const char *plan = seed % 2 ? "A" : "ABC";
+    unsigned kept = seed % 3 ? 3 : 0;
+    struct ledger *ledger =
+        seed % 5 < 3 ? ledger_new_unsplit(seed, plan, kept) : ledger_new_settled(seed, plan, 2, kept);
     run_rounds(ledger);
     uint64_t trace = world_trace(ledger->world);
     ledger_free(ledger);

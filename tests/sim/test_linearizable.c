@@ -7,7 +7,7 @@
 #include "sim/history.h"
 #include "table/transaction.h"
 
-enum { CLIENTS = 3, TASKS_PER_CLIENT = 2, OPERATIONS_PER_TASK = 30 };
+enum { CLIENTS = 3, TASKS_PER_CLIENT = 2, OPERATIONS_PER_TASK = 30, BITS_MAX = 3 };
 
 /* Stands for the caches above a table, the kernel's included. */
 struct upper_cache {
@@ -339,12 +339,27 @@ static void check_outcome(struct run *run)
         g_bytes_unref(final[list]);
 }
 
+/* A client may hear of a split from the catalog before any node has. */
+static void reshape(struct run *run)
+{
+    struct sim_cluster *cluster = run->cluster;
+    if (world_random(run->world, 4) == 0)
+        sim_cluster_move(cluster);
+    if (world_random(run->world, 4) != 0 || cluster->bits[HALF_RECORDS] == BITS_MAX)
+        return;
+    sim_cluster_split(cluster, HALF_RECORDS);
+    if (world_random(run->world, 2) == 0)
+        group_map_learn_bits(run->users[world_random(run->world, CLIENTS)].client->map,
+                             partition_at(SIM_TABLE, HALF_RECORDS, cluster->bits[HALF_RECORDS], 0));
+}
+
 static void run_seed(uint64_t seed, bool use_tokens)
 {
     g_autofree struct run *run = g_new0(struct run, 1);
+    bool reshapes = seed % 3 == 0;
     struct sim_cluster_options options = {
         .nodes = seed % 5 == 0 ? 5 : 3,
-        .shape.bits = {[HALF_RECORDS] = 2},
+        .shape.bits = {[HALF_RECORDS] = reshapes ? seed / 3 % 2 : 2, [HALF_BLOCKS] = reshapes},
         .log_entries_kept = seed % 2 == 0 ? 4 : 0,
         .tokens_max = seed % 7 == 0 ? 2 : 0,
     };
@@ -360,6 +375,8 @@ static void run_seed(uint64_t seed, bool use_tokens)
     for (unsigned round = 0; round < 24 && run->working > 0; round++) {
         world_run_for(run->world, world_random(run->world, 1500));
         sim_cluster_disturb(run->cluster);
+        if (reshapes)
+            reshape(run);
         if (world_random(run->world, 40) == 0)
             sim_client_isolate(run->cluster, run->users[0].client);
     }
