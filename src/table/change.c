@@ -64,7 +64,7 @@ static Disk__ObjectEdit *describe_step(const struct step *step, size_t *bytes)
         Disk__RecordEdit *record = &records[edit->n_records];
         disk__record_edit__init(record);
         record->name = field_of_slice(slot->name);
-        record->check = slot->got && !step->created;
+        record->check = slot->got;
         record->expected = slot->got_version;
         record->write = has_effect(step, slot);
         record->version = slot->version;

@@ -13,7 +13,7 @@ enum {
 static const unsigned request_kinds[] = {
     WIRE__HOME_KIND__HOME_KIND_READ,         WIRE__HOME_KIND__HOME_KIND_COMMAND,
     WIRE__HOME_KIND__HOME_KIND_RENEW,        WIRE__HOME_KIND__HOME_KIND_IS_ALIVE,
-    WIRE__HOME_KIND__HOME_KIND_LIST_ORPHANS,
+    WIRE__HOME_KIND__HOME_KIND_LIST_ORPHANS, WIRE__HOME_KIND__HOME_KIND_LIST_OBJECTS,
 };
 
 /* ---- Visits ---- */
@@ -121,7 +121,7 @@ static enum visit_state dispatch(struct home *home, struct visit *visit)
     case WIRE__HOME_KIND__HOME_KIND_IS_ALIVE:
         return tenants_is_alive(home, visit);
     default:
-        return home_list_orphans(home, visit);
+        return home_list(home, visit);
     }
 }
 

@@ -150,7 +150,8 @@ void tokens_tick(struct home *home);
 /* ---- home_read.c ---- */
 
 enum visit_state home_read(struct home *home, struct visit *visit);
-enum visit_state home_list_orphans(struct home *home, struct visit *visit);
+/* Orphans, or all objects. */
+enum visit_state home_list(struct home *home, struct visit *visit);
 
 /* ---- home_command.c ---- */
 

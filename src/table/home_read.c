@@ -9,7 +9,7 @@ enum {
     HEAVY_BYTES_MAX = 64 << 10,
     SCAN_BYTES_MAX = 1 << 20,
     REPLY_BYTES_MAX = 4 << 20, /* Objects after this much are skipped. */
-    ORPHANS_MAX = 1024,
+    LISTED_MAX = 1024,
 };
 
 /* ---- Gathering records ---- */
@@ -188,25 +188,56 @@ enum visit_state home_read(struct home *home, struct visit *visit)
     return answer_read(&reading, ready, levels);
 }
 
-/* ---- Orphans ---- */
+/* ---- Lists of objects ---- */
 
 static bool add_orphan(void *context, const struct stored_record *record)
 {
     GArray *orphans = context;
     uint64_t object = get_be64(record->name.data + 1);
     g_array_append_val(orphans, object);
-    return orphans->len < ORPHANS_MAX;
+    return orphans->len < LISTED_MAX;
 }
 
-enum visit_state home_list_orphans(struct home *home, struct visit *visit)
+static void list_orphans(struct record_store *records, uint64_t after, GArray *orphans)
 {
     static const uint8_t just_after = 0;
-    g_autoptr(GArray) orphans = g_array_new(FALSE, FALSE, sizeof(uint64_t));
     struct ledger_name name;
-    struct slice from = ledger_name(&name, LEDGER_ORPHAN, visit->request->subject, slice_of(&just_after, 1));
-    ledger_scan(&home->replica->records, LEDGER_ORPHAN, from, add_orphan, orphans);
+    struct slice from = ledger_name(&name, LEDGER_ORPHAN, after, slice_of(&just_after, 1));
+    ledger_scan(records, LEDGER_ORPHAN, from, add_orphan, orphans);
+}
+
+static int compare_objects(const void *a, const void *b)
+{
+    return (*(const uint64_t *)a > *(const uint64_t *)b) - (*(const uint64_t *)a < *(const uint64_t *)b);
+}
+
+static void list_objects(struct replica *replica, uint64_t after, GArray *objects)
+{
+    for (uint64_t at = after; objects->len < LISTED_MAX && record_store_next_object(&replica->records, &at);)
+        if (object_serial(at) != 0)
+            g_array_append_val(objects, at);
+
+    /* A change that has committed elsewhere may be creating these. */
+    guint stored = objects->len;
+    GHashTableIter marked;
+    g_hash_table_iter_init(&marked, replica->marked);
+    for (void *object; g_hash_table_iter_next(&marked, &object, NULL);)
+        if (*(uint64_t *)object > after &&
+            (stored == 0 || !bsearch(object, objects->data, stored, sizeof after, compare_objects)))
+            g_array_append_vals(objects, object, 1);
+    g_array_sort(objects, compare_objects);
+    g_array_set_size(objects, MIN(objects->len, LISTED_MAX));
+}
+
+enum visit_state home_list(struct home *home, struct visit *visit)
+{
+    g_autoptr(GArray) listed = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    if (visit->message->kind == WIRE__HOME_KIND__HOME_KIND_LIST_ORPHANS)
+        list_orphans(&home->replica->records, visit->request->subject, listed);
+    else
+        list_objects(home->replica, visit->request->subject, listed);
     Wire__HomeReply reply = WIRE__HOME_REPLY__INIT;
-    reply.n_orphans = orphans->len;
-    reply.orphans = (uint64_t *)(void *)orphans->data;
+    reply.n_orphans = listed->len;
+    reply.orphans = (uint64_t *)(void *)listed->data;
     return home_answer(home, visit, &reply);
 }

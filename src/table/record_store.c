@@ -87,6 +87,30 @@ void record_store_scan(struct record_store *records, uint64_t object, struct sli
         report_damage(records, error.text);
 }
 
+static bool take_object(void *object, struct slice key, struct slice value G_GNUC_UNUSED)
+{
+    if (key.size < KEY_HEADER_SIZE)
+        return true;
+    *(uint64_t *)object = get_be64(key.data + KEY_HEADER_SIZE - sizeof(uint64_t));
+    return false;
+}
+
+bool record_store_next_object(struct record_store *records, uint64_t *object)
+{
+    struct key from;
+    struct key to;
+    uint64_t after = *object;
+    key_range_of_partition(records->partition, &from, &to);
+    if (object_prefix(after) >= partition_first_prefix(records->partition))
+        key_after_object(&from, records->partition, after);
+    if (slice_compare(key_slice(&from), key_slice(&to)) >= 0)
+        return false;
+    struct error error;
+    if (store_scan(records->store, NULL, key_slice(&from), key_slice(&to), take_object, object, &error) != 0)
+        report_damage(records, error.text);
+    return *object != after;
+}
+
 void record_store_write(const struct record_store *records, struct store_changes *changes, uint64_t object,
                         const struct stored_record *record)
 {

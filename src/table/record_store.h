@@ -26,6 +26,8 @@ typedef bool record_visitor(void *context, const struct stored_record *record);
 /* Names from `from` up to but without `to`; an empty `to` is the object's end. */
 void record_store_scan(struct record_store *records, uint64_t object, struct slice from, struct slice to,
                        record_visitor *visit, void *context);
+/* Moves *object on to the partition's next that has a record. False when there is none. */
+bool record_store_next_object(struct record_store *records, uint64_t *object);
 /* A version of 0 deletes. */
 void record_store_write(const struct record_store *records, struct store_changes *changes, uint64_t object,
                         const struct stored_record *record);

@@ -17,9 +17,10 @@ static bool conditions_hold(struct replica *replica, const Disk__ObjectEdit *obj
     for (size_t i = 0; i < object->n_records; i++) {
         const Disk__RecordEdit *edit = object->records[i];
         struct stored_record before = {0};
-        g_autoptr(GBytes) stored = object->created ? NULL
-                                                   : record_store_get(&replica->records, object->object,
-                                                                      slice_of_field(edit->name), &before);
+        g_autoptr(GBytes) stored =
+            object->created && !edit->check
+                ? NULL
+                : record_store_get(&replica->records, object->object, slice_of_field(edit->name), &before);
         if (edit->check && edit->expected != before.version)
             return false;
         struct stored_record after = written_record(edit);

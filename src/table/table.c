@@ -352,7 +352,8 @@ void table_prefetch(struct table *table, const uint64_t *ids, size_t count, unsi
     host_unlock(table->host);
 }
 
-int table_list_orphans(struct table *table, struct call *call, uint64_t after, size_t limit, GArray *objects)
+static int list(struct table *table, struct call *call, unsigned kind, uint64_t after, size_t limit,
+                GArray *objects)
 {
     size_t end = objects->len + limit;
     int rc = 0;
@@ -360,8 +361,7 @@ int table_list_orphans(struct table *table, struct call *call, uint64_t after, s
     for (uint32_t prefix = object_prefix(after);
          rc == 0 && prefix < 1U << PREFIX_BITS && objects->len < end;) {
         struct message *message;
-        rc = fetch_ask(table, call, WIRE__HOME_KIND__HOME_KIND_LIST_ORPHANS, object_id(prefix, 0), after,
-                       &message);
+        rc = fetch_ask(table, call, kind, object_id(prefix, 0), after, &message);
         if (rc != 0)
             break;
         const Wire__HomeReply *reply = message->body;
@@ -374,6 +374,16 @@ int table_list_orphans(struct table *table, struct call *call, uint64_t after, s
     }
     host_unlock(table->host);
     return rc;
+}
+
+int table_list_orphans(struct table *table, struct call *call, uint64_t after, size_t limit, GArray *objects)
+{
+    return list(table, call, WIRE__HOME_KIND__HOME_KIND_LIST_ORPHANS, after, limit, objects);
+}
+
+int table_list_objects(struct table *table, struct call *call, uint64_t after, size_t limit, GArray *objects)
+{
+    return list(table, call, WIRE__HOME_KIND__HOME_KIND_LIST_OBJECTS, after, limit, objects);
 }
 
 void table_get_counters(struct table *table, struct table_counters *counters)

@@ -86,6 +86,9 @@ void table_prefetch(struct table *table, const uint64_t *objects, size_t count, 
  * `after`, in order. Buffered changes do not show. */
 int table_list_orphans(struct table *table, struct call *call, uint64_t after, size_t limit, GArray *objects);
 
+/* The same for all objects that have a record, and perhaps a few that a change was about to create. */
+int table_list_objects(struct table *table, struct call *call, uint64_t after, size_t limit, GArray *objects);
+
 struct table_counters {
     uint64_t reads, changes; /* Round trips for records; atomic changes sent. */
     uint64_t buffered, written_through, conflicts, refused; /* Transactions. */

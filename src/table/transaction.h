@@ -63,7 +63,8 @@ bool transaction_is_buffered(struct transaction *transaction, uint64_t object, s
 
 /* ---- Changing. Get some record of an object that exists before changing any, as its guard. ---- */
 
-/* Declares an object that has never existed. Its exclusive token comes with it. */
+/* Declares an object that has never existed. Its exclusive token comes with it. This transaction takes all
+ * its records for absent; what later ones get of it is checked as usual. */
 void transaction_create(struct transaction *transaction, uint64_t object);
 /* Takes the reference to `value`. */
 void transaction_put(struct transaction *transaction, uint64_t object, struct slice name, GBytes *value);

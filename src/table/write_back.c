@@ -119,13 +119,18 @@ static uint64_t time_to_send(struct table *table)
     return DELAY_MS - age_ms;
 }
 
-static unsigned choose_run(const struct write_back *write_back)
+/* Drafts keep their memory until their run has committed. A run takes only a share of what may be buffered,
+ * so that writers and uploads go on meanwhile. */
+static unsigned choose_run(const struct table *table)
 {
+    const struct write_back *write_back = &table->write_back;
     unsigned count = 0;
     size_t bytes = 0;
+    uint64_t growth = 0;
     for (GList *link = write_back->edits.head; link && count < write_back->sending_max; link = link->next) {
         bytes += ((const struct edit *)link->data)->bytes;
-        if (count > 0 && bytes > RUN_BYTES_MAX)
+        growth += ((const struct edit *)link->data)->credit;
+        if (count > 0 && (bytes > RUN_BYTES_MAX || growth > table->options.dirty_bytes / 4))
             break;
         count++;
     }
@@ -168,7 +173,7 @@ void write_back_continue(void *context)
                 timer_start(table->host, &write_back->timer, delay_ms, write_back_continue, table);
             return;
         }
-        write_back->sending = choose_run(write_back);
+        write_back->sending = choose_run(table);
     }
     if (blocks_are_durable(write_back))
         send_run(table);
