@@ -214,12 +214,19 @@ static int make_room(struct content *content)
     return content->inode->recent_count + 2 > RECENT_MAX ? content_fold(content) : 0;
 }
 
+/* Whether the extent is a longer form of a recent one, which it replaces. */
+static bool continues_recent(const struct inode *inode, const struct extent *extent)
+{
+    return extents_refer_to(inode->recent, inode->recent_count, &extent->id);
+}
+
 int content_add(struct content *content, const struct extent *extent)
 {
     struct inode *inode = content->inode;
     g_autoptr(GArray) covered = extents_new();
     int rc = content_map(content, (struct extent_query){extent_span(extent), SIZE_MAX, true}, covered);
-    if (rc == 0)
+    /* A fold would leave the shorter form in the tree, and with it a wrong idea of the block's span. */
+    if (rc == 0 && !continues_recent(inode, extent))
         rc = make_room(content);
     if (rc != 0)
         return rc;
@@ -249,26 +256,18 @@ int content_punch(struct content *content, struct span span)
     return rc;
 }
 
-static bool refers_to(const struct extent *list, size_t count, const struct block_id *id)
-{
-    for (size_t i = 0; i < count; i++)
-        if (block_id_equal(&list[i].id, id))
-            return true;
-    return false;
-}
-
 /* Extents in garbage do not count, so a block can be dropped twice, which is harmless. */
 static int is_block_used(struct content *content, const struct extent *extent, bool *used)
 {
     const struct inode *inode = content->inode;
-    *used = refers_to(inode->recent, inode->recent_count, &extent->id);
+    *used = extents_refer_to(inode->recent, inode->recent_count, &extent->id);
     if (*used || inode->tree.kind == EXTENT_NONE)
         return 0;
     g_autoptr(GArray) found = extents_new();
     struct extent_query query = {.span = extent_block_span(extent), .limit = SEARCH_STEP};
     for (;;) {
         int rc = tree_map(content, query, found);
-        *used = refers_to((struct extent *)found->data, found->len, &extent->id);
+        *used = extents_refer_to((struct extent *)found->data, found->len, &extent->id);
         if (rc != 0 || *used || found->len < query.limit)
             return rc;
         query.span.from = extent_end(&g_array_index(found, struct extent, found->len - 1));

@@ -43,6 +43,14 @@ size_t extents_replace(struct extent *list, size_t count, struct span span, cons
     return first + middle_count + count - end;
 }
 
+bool extents_refer_to(const struct extent *list, size_t count, const struct block_id *id)
+{
+    for (size_t i = 0; i < count; i++)
+        if (block_id_equal(&list[i].id, id))
+            return true;
+    return false;
+}
+
 uint64_t extents_data_bytes(const struct extent *list, size_t count)
 {
     uint64_t bytes = 0;

@@ -60,6 +60,7 @@ GArray *extents_new(void);
  * have room for two more. Extents of which nothing is left are appended to `removed`. Returns the count. */
 size_t extents_replace(struct extent *list, size_t count, struct span span, const struct extent *added,
                        GArray *removed);
+bool extents_refer_to(const struct extent *list, size_t count, const struct block_id *id);
 uint64_t extents_data_bytes(const struct extent *list, size_t count);
 
 /* Writes count * EXTENT_STORED_SIZE bytes to `into`, and returns them. */

@@ -336,12 +336,32 @@ static void appends_from_several_mounts_and_threads_stay_whole_and_in_order(uint
     model_free(model);
 }
 
+/* For each number of extents before it, since one of them makes the growing write fill the list. */
+static void a_block_that_grew_outlives_the_overwriting_of_its_start(uint64_t seed)
+{
+    struct model *model = model_new(seed, WRITE_MODE_BACK);
+    size_t half = seed % 2 ? 100 : BLOCK_SMALL_MAX + 1;
+    for (uint64_t before = RECENT_MAX - 4; before <= RECENT_MAX; before++) {
+        model_truncate(model, 0);
+        for (uint64_t i = 0; i < before; i++)
+            model_write(model, 2 * i, 1);
+        model_write(model, 1000, half);
+        model_write(model, 1000 + half, half);
+        model_write(model, 1000, half);
+        for (uint64_t i = 0; i <= RECENT_MAX; i++)
+            model_write(model, 500 + 2 * i, 1);
+        model_check_elsewhere(model);
+    }
+    model_free(model);
+}
+
 int main(void)
 {
     SCENARIO(random_changes_read_back_as_a_byte_array_says, 9);
     SCENARIO(a_deep_tree_survives_cuts_of_every_size, 2);
     SCENARIO(a_truncation_is_whole_and_its_space_returns_though_the_mount_dies, 1);
     SCENARIO(sequential_writes_of_any_size_make_full_blocks, 5);
+    SCENARIO(a_block_that_grew_outlives_the_overwriting_of_its_start, 2);
     SCENARIO(a_quiet_file_of_small_blocks_is_compacted_unseen, 2);
     SCENARIO(mostly_dead_blocks_are_rewritten, 2);
     SCENARIO(many_small_blocks_are_read_in_few_round_trips, 2);
