@@ -108,7 +108,8 @@ static int sync_folder_of(struct disk_blocks *blocks, const struct block_path *p
     int folder = openat(blocks->folder, path->folder, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     if (folder < 0)
         return error_from_errno(error, "open its folder");
-    int rc = fsync(folder) == 0 ? 0 : error_set(error, EIO, "sync its folder: %s", g_strerror(errno));
+    int rc =
+        fsync(folder) == 0 ? 0 : error_set(error, ENOTRECOVERABLE, "sync its folder: %s", g_strerror(errno));
     close(folder);
     return rc;
 }

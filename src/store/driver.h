@@ -20,7 +20,7 @@ struct store_driver {
     struct store_snapshot *(*snapshot_acquire)(struct store *store);
     void (*snapshot_release)(struct store *store, struct store_snapshot *snapshot);
 
-    /* EIO from either breaks the store; other failures must leave it sound. */
+    /* ENOTRECOVERABLE from either breaks the store; other failures must leave it sound. */
     int (*block_put)(struct store *store, struct slice name, GBytes *content, struct error *error);
     int (*block_delete)(struct store *store, struct slice name, struct error *error);
     int (*block_read)(struct store *store, struct slice name, size_t offset, size_t size, GBytes **out,

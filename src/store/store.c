@@ -140,15 +140,22 @@ static bool is_block_name(struct slice name)
     return name.size >= 1 && name.size <= STORE_BLOCK_NAME_MAX;
 }
 
+static int break_if_in_doubt(struct store *store, int rc, struct error *error)
+{
+    if (rc != ENOTRECOVERABLE)
+        return rc;
+    error->code = EIO;
+    mark_broken(store, error);
+    return EIO;
+}
+
 int store_block_put(struct store *store, struct slice name, GBytes *content, struct error *error)
 {
     assert(is_block_name(name));
     int rc = check_sound(store, error);
     if (rc == 0)
         rc = store->driver->block_put(store, name, content, error);
-    if (rc == EIO)
-        mark_broken(store, error);
-    return rc;
+    return break_if_in_doubt(store, rc, error);
 }
 
 int store_block_read(struct store *store, struct slice name, size_t offset, size_t size, GBytes **out,
@@ -164,9 +171,7 @@ int store_block_delete(struct store *store, struct slice name, struct error *err
     int rc = check_sound(store, error);
     if (rc == 0)
         rc = store->driver->block_delete(store, name, error);
-    if (rc == EIO)
-        mark_broken(store, error);
-    return rc;
+    return break_if_in_doubt(store, rc, error);
 }
 
 int store_room(struct store *store, struct store_room *room, struct error *error)

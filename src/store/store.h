@@ -6,7 +6,8 @@
  *
  * Every function is thread-safe. Those marked "slow" wait for the disk: offload them.
  * After one failed write or sync the store is broken, and every later change fails, because the kernel
- * may have dropped what it could not write. Reads that meet damage return EIO.
+ * may have dropped what it could not write. Reads that meet damage return EIO. A block's file that
+ * cannot be written breaks nothing, as nothing else depends on it.
  *
  * The first byte of a key names its owner: 'B' the index of blocks, 'G' a group's log and votes,
  * 'N' the node, 'R' replicated records. */

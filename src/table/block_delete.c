@@ -40,11 +40,15 @@ static size_t batch_end(const struct deletion *deletion)
     return MIN(deletion->count, deletion->position + BLOCK_BATCH_MAX);
 }
 
+static uint64_t partition_of(const struct deletion *deletion, size_t index)
+{
+    return group_map_locate(deletion->server->map, deletion->table, HALF_BLOCKS,
+                            block_prefix(&deletion->ids[index]));
+}
+
 static const struct group_hint *members_of(const struct deletion *deletion, size_t index)
 {
-    struct group_map *map = deletion->server->map;
-    return group_map_get(
-        map, group_map_locate(map, deletion->table, HALF_BLOCKS, block_prefix(&deletion->ids[index])));
+    return group_map_get(deletion->server->map, partition_of(deletion, index));
 }
 
 static uint64_t sum_epochs(const struct deletion *deletion)
@@ -77,6 +81,8 @@ static void end_round(struct deletion *deletion)
     bool is_gone = deletion->clean && !deletion->failed && deletion->epochs == sum_epochs(deletion);
     uint64_t pause_ms = (uint64_t)ROUND_PAUSE_MS * deletion->rounds * deletion->rounds;
     if (is_gone || deletion->failed || ++deletion->rounds == ROUNDS_MAX) {
+        for (size_t i = deletion->position; i < batch_end(deletion) && !is_gone; i++)
+            group_map_doubt(deletion->server->map, partition_of(deletion, i));
         deletion->everywhere &= is_gone;
         deletion->position = batch_end(deletion);
         deletion->rounds = 0;

@@ -14,6 +14,7 @@ enum {
     FRESH_COUNT_MAX = 1 << 13,
     WAITERS_MAX = 16,
     PURGE_BATCH = 256,
+    CLOCK_SAVED_EVERY_MS = 60000,
 };
 
 struct block_disk {
@@ -26,6 +27,8 @@ struct block_disk {
     struct block_recent *deleted, *fresh;
     struct timer purge_timer;
     bool purging;
+    uint64_t clock_offset_ms; /* From the host's clock, modulo 2^64. */
+    struct timer clock_timer;
 };
 
 struct block_put {
@@ -36,6 +39,7 @@ struct block_put {
     bool unwanted; /* Deleted meanwhile. */
     GQueue waiters;
     int rc;
+    struct error error;
 };
 
 struct erasure {
@@ -192,16 +196,13 @@ static void put_file(void *context)
 {
     struct block_put *put = context;
     const struct block_name *name = &put->entry.name;
-    struct error error;
     if (!block_frames_verify(slice_of_bytes(put->frames), &name->id, 0)) {
         log_warning("%s arrived damaged", block_name_describe(name).text);
         put->rc = EBADMSG;
     } else if (put->mends) {
-        put->rc = store_block_put(put->disk->store, block_name_slice(name), put->frames, &error);
-        if (put->rc != 0)
-            log_warning("mend %s: %s", block_name_describe(name).text, error.text);
+        put->rc = store_block_put(put->disk->store, block_name_slice(name), put->frames, &put->error);
     } else {
-        put->rc = block_index_put_file(put->disk->index, &put->entry, put->frames);
+        put->rc = block_index_put_file(put->disk->index, &put->entry, put->frames, &put->error);
     }
 }
 
@@ -226,6 +227,8 @@ static void on_file_put(void *context)
     const struct block_name *name = &put->entry.name;
     g_hash_table_remove(disk->busy, name);
     disk->backlog_bytes -= block_weight(g_bytes_get_size(put->frames));
+    if (put->rc != EBADMSG)
+        space_note_put(disk->space, put->rc == 0 ? NULL : &put->error);
     if (!put->mends) {
         if (put->rc == 0)
             put->rc = block_index_add(disk->index, &put->entry);
@@ -255,10 +258,12 @@ static int admit(struct block_disk *disk, const struct block_entry *entry, enum 
     int rc = block_index_get(disk->index, &entry->name, &listed);
     if (rc == 0 && listed.length != entry->length)
         return EBADMSG;
-    if (mode == BLOCK_PUT_MEND)
-        return rc == 0 ? EINPROGRESS : rc;
-    if (rc != ENOENT)
+    if (rc != (mode == BLOCK_PUT_MEND ? 0 : ENOENT))
         return rc;
+    if (space_is_resting(disk->space))
+        return EBUSY;
+    if (mode == BLOCK_PUT_MEND)
+        return EINPROGRESS;
     if (!space_admits(disk->space, HALF_BLOCKS, block_frames_size(entry->length),
                       mode == BLOCK_PUT_ON_CREDIT))
         return ENOSPC;
@@ -270,6 +275,7 @@ static struct block_put *start_put(struct block_disk *disk, const struct block_e
 {
     struct block_put *put = g_new(struct block_put, 1);
     *put = (struct block_put){.disk = disk, .entry = *entry, .frames = g_bytes_ref(frames), .mends = mends};
+    put->entry.stored_ms = block_disk_clock_ms(disk);
     g_hash_table_insert(disk->busy, &put->entry.name, put);
     disk->backlog_bytes += block_weight(g_bytes_get_size(frames));
     if (!mends)
@@ -304,6 +310,18 @@ void block_waiter_cancel(struct block_waiter *waiter)
 
 /* ---- The rest ---- */
 
+uint64_t block_disk_clock_ms(const struct block_disk *disk)
+{
+    return host_now_ms(disk->host) + disk->clock_offset_ms;
+}
+
+static void save_clock(void *context)
+{
+    struct block_disk *disk = context;
+    block_index_save_clock(disk->index, block_disk_clock_ms(disk));
+    timer_start(disk->host, &disk->clock_timer, CLOCK_SAVED_EVERY_MS, save_clock, disk);
+}
+
 int block_disk_open(struct host *host, struct store *store, struct space *space, struct block_disk **out,
                     struct error *error)
 {
@@ -322,6 +340,8 @@ int block_disk_open(struct host *host, struct store *store, struct space *space,
                                 .deleted = block_recent_new(host, DELETED_FOR_MS, DELETED_COUNT_MAX),
                                 .fresh = block_recent_new(host, FRESH_FOR_MS, FRESH_COUNT_MAX),
                                 .purging = block_index_removed_tables(index)->len > 0};
+    disk->clock_offset_ms = block_index_load_clock(index) - host_now_ms(host);
+    timer_start(host, &disk->clock_timer, CLOCK_SAVED_EVERY_MS, save_clock, disk);
     schedule_purge(disk);
     *out = disk;
     return 0;
@@ -330,6 +350,7 @@ int block_disk_open(struct host *host, struct store *store, struct space *space,
 void block_disk_close(struct block_disk *disk)
 {
     timer_stop(disk->host, &disk->purge_timer);
+    timer_stop(disk->host, &disk->clock_timer);
     block_recent_free(disk->deleted);
     block_recent_free(disk->fresh);
     g_hash_table_destroy(disk->busy);

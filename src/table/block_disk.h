@@ -53,4 +53,6 @@ bool block_disk_is_clear_of(struct block_disk *disk, struct block_range range);
 bool block_disk_was_deleted(struct block_disk *disk, const struct block_name *name);
 /* Put so lately that its other copies are probably still on their way. */
 bool block_disk_is_fresh(struct block_disk *disk, const struct block_name *name);
+/* How long this node has run in all its life. A crash sets it back by up to a minute, or to the last sync. */
+uint64_t block_disk_clock_ms(const struct block_disk *disk);
 uint64_t block_disk_backlog_bytes(const struct block_disk *disk);

@@ -100,6 +100,8 @@ static void learn_from_success(struct block_client *client, const struct downloa
 {
     uint64_t took_ms = host_now_ms(client->host) - download->sources[winner].asked_ms;
     client->read_ms = MAX(took_ms, client->read_ms * 7 / 8);
+    block_peer_note_read(client->peers, download->route.nodes[winner], took_ms, download->route.nodes,
+                         download->route.count);
     for (unsigned i = 0; i < winner; i++) {
         if (download->sources[i].ask.is_open) {
             block_peer_mark_slow(client->peers, download->route.nodes[i]);
@@ -168,6 +170,7 @@ static int end_round(struct reader *reader, struct download *download)
     } else {
         download->next_round_ms = host_now_ms(client->host) + CALL_POLL_MS;
         download->rounds++;
+        group_map_doubt(client->map, download->route.partition);
     }
     return EINPROGRESS;
 }

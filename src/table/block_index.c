@@ -6,13 +6,14 @@
 #include "table/block_frame.h"
 
 enum key_kind {
+    KEY_CLOCK = 'c',
     KEY_ERASING = 'e',
     KEY_LISTED = 'i',
     KEY_PUTTING = 'p',
     KEY_SEASONED = 's',
     KEY_REMOVED_TABLE = 't'
 };
-enum { KEY_PREFIX_SIZE = 2, VALUE_SIZE = 12 };
+enum { KEY_PREFIX_SIZE = 2, VALUE_SIZE = 20 };
 
 struct index_key {
     uint8_t prefix[KEY_PREFIX_SIZE];
@@ -83,6 +84,7 @@ static void put_key(struct store_changes *changes, enum key_kind kind, const str
     uint8_t value[VALUE_SIZE];
     put_be32(value, entry->length);
     put_be64(value + 4, entry->owner);
+    put_be64(value + 12, entry->stored_ms);
     store_changes_put(changes, key_at(&key), slice_of(value, kind == KEY_ERASING ? 0 : sizeof value));
 }
 
@@ -102,6 +104,7 @@ static int parse_entry(struct slice key, struct slice value, struct block_entry 
         if (value.size == VALUE_SIZE) {
             entry->length = get_be32(value.data);
             entry->owner = get_be64(value.data + 4);
+            entry->stored_ms = get_be64(value.data + 12);
         }
     }
     if (entry->length == 0 || entry->length > BLOCK_SIZE_MAX)
@@ -337,21 +340,21 @@ static int erase_file(struct block_index *index, enum key_kind kind, const struc
     return write_and_free(index, changes, error);
 }
 
-int block_index_put_file(struct block_index *index, const struct block_entry *entry, GBytes *frames)
+int block_index_put_file(struct block_index *index, const struct block_entry *entry, GBytes *frames,
+                         struct error *error)
 {
-    struct error error;
     struct store_changes *changes = store_changes_new();
     delete_key(changes, KEY_ERASING, &entry->name); /* One that a failed erasure left would take this file. */
     put_key(changes, KEY_PUTTING, entry);
-    int rc = write_and_free(index, changes, &error);
+    int rc = write_and_free(index, changes, error);
     if (rc == 0)
-        rc = store_sync(index->store, &error);
+        rc = store_sync(index->store, error);
     if (rc == 0)
-        rc = store_block_put(index->store, block_name_slice(&entry->name), frames, &error);
-    if (rc != ENOSPC)
-        return logged(rc, &error);
-    logged(erase_file(index, KEY_PUTTING, &entry->name, &error), &error);
-    return ENOSPC;
+        rc = store_block_put(index->store, block_name_slice(&entry->name), frames, error);
+    struct error later; /* If this fails too, the next start looks at the file. */
+    if (rc != 0)
+        erase_file(index, KEY_PUTTING, &entry->name, &later);
+    return rc;
 }
 
 static int list_entry(struct block_index *index, const struct block_entry *entry, struct error *error)
@@ -392,6 +395,27 @@ int block_index_erase_files(struct block_index *index, const struct block_entry 
     for (size_t i = 0; i < count && rc == 0; i++)
         rc = erase_file(index, KEY_ERASING, &entries[i].name, &error);
     return logged(rc, &error);
+}
+
+static const uint8_t clock_key[] = {'B', KEY_CLOCK};
+
+uint64_t block_index_load_clock(struct block_index *index)
+{
+    g_autoptr(GBytes) value = NULL;
+    struct error error;
+    bool is_saved = store_get(index->store, slice_of(clock_key, sizeof clock_key), &value, &error) == 0 &&
+                    g_bytes_get_size(value) == sizeof(uint64_t);
+    return is_saved ? get_be64(slice_of_bytes(value).data) : 0;
+}
+
+void block_index_save_clock(struct block_index *index, uint64_t clock_ms)
+{
+    uint8_t value[sizeof clock_ms];
+    put_be64(value, clock_ms);
+    struct store_changes *changes = store_changes_new();
+    store_changes_put(changes, slice_of(clock_key, sizeof clock_key), slice_of(value, sizeof value));
+    struct error error;
+    logged(write_and_free(index, changes, &error), &error);
 }
 
 void block_index_remove_table(struct block_index *index, uint32_t table)

@@ -1,10 +1,11 @@
 /* table/block_index.h: which blocks a node has, as entries of its store.
  *
- *     'B' 'i' | table (4) | id (16)  ->  length (4) | owner (8)    the block's file is there
- *     'B' 'p' | table (4) | id (16)  ->  length (4) | owner (8)    its file is being put
- *     'B' 'e' | table (4) | id (16)  ->  nothing                   its file is being erased
- *     'B' 't' | table (4)            ->  nothing                   the table has been removed
- *     'B' 's' | partition (8)        ->  nothing                   this node is seasoned (block_share.h)
+ *     'B' 'i' | table (4) | id (16)  ->  length (4) | owner (8) | stored (8)   the block's file is there
+ *     'B' 'p' | table (4) | id (16)  ->  the same                              its file is being put
+ *     'B' 'e' | table (4) | id (16)  ->  nothing                               its file is being erased
+ *     'B' 't' | table (4)            ->  nothing                               the table has been removed
+ *     'B' 's' | partition (8)        ->  nothing                               seasoned (block_share.h)
+ *     'B' 'c'                        ->  milliseconds (8)                      block_disk_clock_ms
  *
  * A file is put or erased only after its 'p' or 'e' entry is durable. So every file has an entry whatever
  * the moment of a crash, and opening need only look at the files of those few entries.
@@ -20,6 +21,7 @@ struct block_entry {
     struct block_name name;
     uint32_t length;
     uint64_t owner;
+    uint64_t stored_ms; /* By block_disk_clock_ms; block_disk_put sets it. */
 };
 
 /* The blocks of a table whose ids start with the first `bits` bits of `first`. */
@@ -65,13 +67,18 @@ void block_index_set_seasoned(struct block_index *index, uint64_t partition, boo
 void block_index_forget_partition(struct block_index *index, uint64_t partition);
 
 /* Slow, and without the lock. Puts the file of a block that is not listed. */
-int block_index_put_file(struct block_index *index, const struct block_entry *entry, GBytes *frames);
+int block_index_put_file(struct block_index *index, const struct block_entry *entry, GBytes *frames,
+                         struct error *error);
 /* Lists it afterwards. */
 int block_index_add(struct block_index *index, const struct block_entry *entry);
 /* Takes listed blocks off the list. */
 int block_index_remove(struct block_index *index, const struct block_entry *entries, size_t count);
 /* Slow, and without the lock. Erases their files afterwards. */
 int block_index_erase_files(struct block_index *index, const struct block_entry *entries, size_t count);
+
+/* 0 if it was never saved. */
+uint64_t block_index_load_clock(struct block_index *index);
+void block_index_save_clock(struct block_index *index, uint64_t clock_ms);
 
 /* Only notes the fact, for good. */
 void block_index_remove_table(struct block_index *index, uint32_t table);

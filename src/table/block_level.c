@@ -104,7 +104,8 @@ static bool is_worth_a_pass(const struct share *share, unsigned slot)
         return false;
     if (slot != SLOT_SHEDDING)
         return known->digest != 0 && known->digest != own_digest && share_is_in_reach(share, slot) &&
-               space_admits(share->server->space, HALF_BLOCKS, BLOCK_FRAME_SIZE, false);
+               space_admits(share->server->space, HALF_BLOCKS, BLOCK_FRAME_SIZE, false) &&
+               !space_is_resting(share->server->space);
     for (unsigned holder = 0; holder < share->members.holders; holder++)
         if (!share_is_in_reach(share, holder))
             return false;
@@ -177,7 +178,9 @@ void block_leveller_end_pass(struct block_leveller *leveller, struct block_pass_
         struct share_slot *slot = &share->slots[leveller->pass.slot];
         uint64_t now_ms = host_now_ms(leveller->server->host);
         slot->settled_state = leveller->pass.state;
-        slot->settled_until_ms = result.end == BLOCK_PASS_SETTLED ? now_ms + SETTLED_FOR_MS : 0;
+        /* What was shed may come back by a late copy, and the digests be as they were. */
+        bool is_settled = result.end == BLOCK_PASS_SETTLED && result.blocks_moved == 0;
+        slot->settled_until_ms = is_settled ? now_ms + SETTLED_FOR_MS : 0;
         if (result.blocks_moved == 0)
             slot->rest_until_ms = now_ms + (uint64_t)result.requests * REST_MS_PER_REQUEST;
         if (leveller->pass.was_heard && !result.fell_short)

@@ -11,6 +11,9 @@ enum {
     PATIENCE_MS_MAX = 8 * PATIENCE_MS,
     PATIENCE_KEPT_MS = 30000,
     SLOW_FOR_MS = 3000,
+    /* Smaller differences are ignored, so that each block keeps being read from one node's page cache. */
+    SLOWER_TIMES = 3,
+    SLOWER_BY_US = 10000,
     /* An avoided node is probed for this long after it was last wanted. */
     INTEREST_MS = 10000,
     PROBE_NAMES_MAX = 64,
@@ -29,6 +32,7 @@ struct block_peer {
     bool avoided;
     uint64_t slow_until_ms, wanted_until_ms;
     uint64_t probe, next_probe_ms;
+    uint64_t read_us; /* A moving average; 0 before the first read. */
 };
 
 struct block_peers {
@@ -269,6 +273,20 @@ enum block_standing block_peer_standing(struct block_peers *peers, uint64_t node
 void block_peer_mark_slow(struct block_peers *peers, uint64_t node)
 {
     get_peer(peers, node)->slow_until_ms = host_now_ms(peers->host) + SLOW_FOR_MS;
+}
+
+void block_peer_note_read(struct block_peers *peers, uint64_t node, uint64_t took_ms, const uint64_t *rivals,
+                          unsigned count)
+{
+    struct block_peer *peer = get_peer(peers, node);
+    uint64_t took_us = took_ms * 1000 + 500;
+    peer->read_us = peer->read_us == 0 ? took_us : (7 * peer->read_us + took_us) / 8;
+    for (unsigned i = 0; i < count; i++) {
+        const struct block_peer *rival = get_peer(peers, rivals[i]);
+        if (rival->read_us != 0 && !rival->avoided &&
+            MIN(took_us, peer->read_us) > SLOWER_TIMES * rival->read_us + SLOWER_BY_US)
+            block_peer_mark_slow(peers, node);
+    }
 }
 
 void block_peer_doubt(struct block_peers *peers, uint64_t node)

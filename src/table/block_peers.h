@@ -47,6 +47,9 @@ enum block_standing { BLOCK_PEER_SOUND, BLOCK_PEER_SLOW, BLOCK_PEER_AVOIDED };
 enum block_standing block_peer_standing(struct block_peers *peers, uint64_t node);
 /* Another node did better: prefer the others for a few seconds. */
 void block_peer_mark_slow(struct block_peers *peers, uint64_t node);
+/* A read took that long. A node that keeps taking far longer than one of its `rivals` is marked slow. */
+void block_peer_note_read(struct block_peers *peers, uint64_t node, uint64_t took_ms, const uint64_t *rivals,
+                          unsigned count);
 /* There is reason to think it is gone: avoid it until it answers a probe. */
 void block_peer_doubt(struct block_peers *peers, uint64_t node);
 /* The memory that open requests to the node hold. */

@@ -164,7 +164,8 @@ static bool use_listing(struct block_pull *pull, const Wire__BlockSurveyed *repl
         if (listed->id.len != BLOCK_ID_SIZE || !block_range_holds(pull->surveyed, id) ||
             listed->length == 0 || listed->length > BLOCK_SIZE_MAX)
             return false;
-        struct block_entry entry = {block_name_of(pull->surveyed.table, id), listed->length, listed->owner};
+        struct block_entry entry = {block_name_of(pull->surveyed.table, id), listed->length, listed->owner,
+                                    0};
         if (!listed->fresh)
             g_array_append_val(pull->lacking, entry);
         else if (is_lacking(pull, &entry.name))
@@ -280,22 +281,12 @@ static int answer_with_listing(struct block_server *server, const struct message
     int rc = block_index_list(server->index, range, NULL, BLOCK_BATCH_MAX, entries);
     if (rc != 0)
         return rc;
-    Wire__BlockListed blocks[BLOCK_BATCH_MAX];
-    Wire__BlockListed *pointers[BLOCK_BATCH_MAX];
-    for (guint i = 0; i < entries->len; i++) {
-        const struct block_entry *entry = &g_array_index(entries, struct block_entry, i);
-        wire__block_listed__init(&blocks[i]);
-        blocks[i].id = field_of_slice(slice_of(entry->name.id.bytes, BLOCK_ID_SIZE));
-        blocks[i].length = entry->length;
-        blocks[i].owner = entry->owner;
-        blocks[i].fresh =
-            block_disk_is_fresh(server->disk, &entry->name) || block_is_being_forwarded(server, &entry->name);
-        pointers[i] = &blocks[i];
-    }
+    struct block_listing listing;
+    block_server_fill_listing(server, entries, &listing);
     Wire__BlockSurveyed reply = WIRE__BLOCK_SURVEYED__INIT;
     reply.status = WIRE__BLOCK_STATUS__BLOCK_STATUS_OK;
     reply.n_blocks = entries->len;
-    reply.blocks = pointers;
+    reply.blocks = listing.pointers;
     host_reply(server->host, request, &reply, NULL);
     return 0;
 }

@@ -16,6 +16,7 @@ static const struct {
     {WIRE__BLOCK_KIND__BLOCK_KIND_DIGESTS, &wire__block_digests__descriptor, block_handle_digests},
     {WIRE__BLOCK_KIND__BLOCK_KIND_SURVEY, &wire__block_survey__descriptor, block_handle_survey},
     {WIRE__BLOCK_KIND__BLOCK_KIND_CONFIRM, &wire__block_confirm__descriptor, block_handle_confirm},
+    {WIRE__BLOCK_KIND__BLOCK_KIND_AUDIT, &wire__block_audit__descriptor, block_handle_audit},
 };
 
 /* A first summary reads all of a partition's entries, which is better done before anyone waits for us. */
@@ -185,6 +186,23 @@ bool block_ids_parse(ProtobufCBinaryData field, const struct block_id **ids, siz
     *ids = (const struct block_id *)field.data;
     *count = field.len / BLOCK_ID_SIZE;
     return field.len % BLOCK_ID_SIZE == 0 && *count <= BLOCK_BATCH_MAX;
+}
+
+void block_server_fill_listing(struct block_server *server, const GArray *entries,
+                               struct block_listing *listing)
+{
+    uint64_t clock_ms = block_disk_clock_ms(server->disk);
+    for (guint i = 0; i < entries->len; i++) {
+        const struct block_entry *entry = &g_array_index(entries, struct block_entry, i);
+        Wire__BlockListed *listed = listing->pointers[i] = &listing->blocks[i];
+        wire__block_listed__init(listed);
+        listed->id = field_of_slice(slice_of(entry->name.id.bytes, BLOCK_ID_SIZE));
+        listed->length = entry->length;
+        listed->owner = entry->owner;
+        listed->known_ms = clock_ms - MIN(entry->stored_ms, clock_ms);
+        listed->fresh =
+            block_disk_is_fresh(server->disk, &entry->name) || block_is_being_forwarded(server, &entry->name);
+    }
 }
 
 void block_server_fetch(struct block_server *server, struct block_ask *ask, uint64_t node,

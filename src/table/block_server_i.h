@@ -21,6 +21,7 @@ struct block_server {
 
     GHashTable *writes; /* By name. */
     uint64_t write_bytes, read_bytes;
+    unsigned audits; /* Under way. */
     GQueue deletions;
     struct block_mender *mender;
     struct block_leveller *leveller;
@@ -62,6 +63,14 @@ void block_server_answer(struct block_server *server, struct message *request, c
 /* False when the field is not a batch of ids. */
 bool block_ids_parse(ProtobufCBinaryData field, const struct block_id **ids, size_t *count);
 
+struct block_listing {
+    Wire__BlockListed blocks[BLOCK_BATCH_MAX];
+    Wire__BlockListed *pointers[BLOCK_BATCH_MAX];
+};
+/* The listing points into `entries`. */
+void block_server_fill_listing(struct block_server *server, const GArray *entries,
+                               struct block_listing *listing);
+
 /* Asks another node for a whole block. */
 void block_server_fetch(struct block_server *server, struct block_ask *ask, uint64_t node,
                         const struct block_name *name);
@@ -73,6 +82,12 @@ bool block_server_put_fetched(struct block_server *server, struct message *reply
 /* ---- block_read.c ---- */
 
 host_handler block_handle_read;
+/* Slow, and without the lock. Whether the file is sound from that piece to its proper end. */
+bool block_file_is_sound(struct store *store, const struct block_entry *entry, size_t first_piece);
+
+/* ---- block_audited.c ---- */
+
+host_handler block_handle_audit;
 
 /* ---- block_write.c ---- */
 

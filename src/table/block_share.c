@@ -182,10 +182,11 @@ static bool is_drained(const struct share *share)
            block_disk_is_clear_of(share->server->disk, block_range_of_partition(share->members.partition));
 }
 
-/* One that has no room has fetched all that it can. */
+/* One that is full or failing has fetched all that it can. */
 static uint32_t own_level(const struct share *share)
 {
-    return space_admits(share->server->space, HALF_BLOCKS, block_frames_size(BLOCK_SIZE_MAX), false)
+    return space_admits(share->server->space, HALF_BLOCKS, block_frames_size(BLOCK_SIZE_MAX), false) &&
+                   !space_failure(share->server->space)
                ? share->level_with
                : all_slots(share);
 }

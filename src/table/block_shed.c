@@ -75,6 +75,9 @@ static void drop_confirmed(struct block_shedding *shedding)
     if (count > 0)
         block_disk_drop(shedding->server->disk, partition_table(shedding->members.partition), surplus, count);
     shedding->result.blocks_moved += count;
+    /* A holder's copy may be mended without a change of its digest, and a move should not wait for one. */
+    if (count < shedding->count && shedding->members.self >= shedding->members.staying)
+        shedding->result.end = BLOCK_PASS_AGAIN;
 }
 
 static void on_confirmed(void *context, struct message *message)

@@ -171,6 +171,7 @@ static void try_next(struct upload *upload)
             return;
         }
     }
+    group_map_doubt(client->map, route.partition);
     pause_upload(upload);
 }
 

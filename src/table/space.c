@@ -2,12 +2,16 @@
 #include "table/space.h"
 
 #include <assert.h>
+#include <errno.h>
 
 #include "base/log.h"
 #include "proto/space.pb-c.h"
 
 enum {
     MEASURE_EVERY_MS = 100,
+    /* A quota, or a lack of inodes, does not show in the measure. */
+    REFUSAL_BELIEVED_MS = 2000,
+    REST_MS = 5000,
     EXPIRE_EVERY_MS = 500,
     LOANS_MAX = 65536,
     GRANT_DIVISOR = 4,
@@ -33,7 +37,9 @@ struct space {
     uint64_t capacity_bytes, used_bytes;
 
     struct store_room medium; /* As last measured, less what has been stored since. */
-    uint64_t measured_ms;
+    uint64_t measure_after_ms;
+    struct error failure; /* Its code is 0 while the disk works. */
+    uint64_t rest_until_ms, refusing_until_ms;
 
     GHashTable *loans;
     uint64_t lent_bytes;
@@ -50,9 +56,9 @@ static uint64_t less(uint64_t amount, uint64_t taken)
 static void measure_medium(struct space *space)
 {
     uint64_t now_ms = host_now_ms(space->host);
-    if (space->measured_ms != 0 && now_ms - space->measured_ms < MEASURE_EVERY_MS)
+    if (now_ms < space->measure_after_ms)
         return;
-    space->measured_ms = now_ms;
+    space->measure_after_ms = now_ms + MEASURE_EVERY_MS;
     struct error error;
     if (store_room(space->store, &space->medium, &error) != 0) {
         log_warning("taking the store to be full: %s", error.text);
@@ -68,8 +74,15 @@ static uint64_t medium_room(const struct space *space, unsigned quarters)
     return less(space->medium.free_bytes, reserve / 4 * quarters);
 }
 
+static bool is_refusing(const struct space *space)
+{
+    return host_now_ms(space->host) < space->refusing_until_ms;
+}
+
 static uint64_t free_bytes(const struct space *space, enum half half)
 {
+    if (half == HALF_BLOCKS && is_refusing(space))
+        return 0;
     uint64_t on_medium = medium_room(space, half == HALF_BLOCKS ? 4 : 3);
     if (space->capacity_bytes == 0)
         return on_medium;
@@ -80,6 +93,8 @@ static uint64_t free_bytes(const struct space *space, enum half half)
 bool space_admits(struct space *space, enum half half, uint64_t bytes, bool on_credit)
 {
     measure_medium(space);
+    if (half == HALF_BLOCKS && is_refusing(space))
+        return bytes == 0;
     uint64_t for_credit = medium_room(space, 1);
     if (on_credit)
         return bytes <= for_credit;
@@ -94,6 +109,34 @@ void space_account(struct space *space, enum half half G_GNUC_UNUSED, int64_t ch
     }
     space->used_bytes += (uint64_t)change_bytes;
     space->medium.free_bytes = less(space->medium.free_bytes, (uint64_t)change_bytes);
+}
+
+void space_note_put(struct space *space, const struct error *error)
+{
+    uint64_t now_ms = host_now_ms(space->host);
+    if (!error) {
+        if (space->failure.code != 0 && !space_is_resting(space)) {
+            log_info("the disk takes blocks again");
+            space->failure.code = 0;
+        }
+    } else if (error->code == ENOSPC) {
+        space->refusing_until_ms = now_ms + REFUSAL_BELIEVED_MS;
+    } else {
+        if (space->failure.code == 0)
+            log_error("this node takes no blocks while its disk fails: %s", error->text);
+        space->failure = *error;
+        space->rest_until_ms = now_ms + REST_MS;
+    }
+}
+
+bool space_is_resting(const struct space *space)
+{
+    return host_now_ms(space->host) < space->rest_until_ms;
+}
+
+const char *space_failure(const struct space *space)
+{
+    return space->failure.code != 0 ? space->failure.text : NULL;
 }
 
 void space_set_capacity(struct space *space, uint64_t capacity_bytes)

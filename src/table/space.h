@@ -33,6 +33,13 @@ void space_account(struct space *space, enum half half, int64_t change_bytes);
 /* Whether to accept that many more bytes. Blocks are refused a little before records, so that a full node
  * still has room for its log, for deletes and for repair. */
 bool space_admits(struct space *space, enum half half, uint64_t bytes, bool on_credit);
+/* Reports how the medium took a block: NULL if it did. After an error the disk rests for a while, in which it
+ * is given no block. ENOSPC only corrects the measure of what is free. */
+void space_note_put(struct space *space, const struct error *error);
+bool space_is_resting(const struct space *space);
+/* The last such error, until a block is stored again; otherwise NULL. */
+const char *space_failure(const struct space *space);
+
 void space_set_capacity(struct space *space, uint64_t capacity_bytes);
 /* For blocks. */
 uint64_t space_free_bytes(struct space *space);

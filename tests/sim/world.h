@@ -60,6 +60,8 @@ void world_run_task(struct world *world, struct host *host, host_callback *run, 
 struct store *world_new_disk(struct world *world);
 /* A disk starts with 1 TiB. Blocks that do not fit are refused; entries never are. */
 void world_resize_disk(struct store *disk, uint64_t size_bytes);
+/* While this is not 0, putting a block fails with that code. */
+void world_spoil_disk(struct store *disk, int code);
 /* Drops a random suffix of the writes since the last sync, and everything that the disk is asked to do
  * until world_power_on. Call it before world_stop_host, so that work in flight is lost too. The loss shows
  * only when the power is back, so that the dying host never sees its writes vanish. */

@@ -14,6 +14,7 @@ struct disk {
     struct store *memory;
     uint64_t size_bytes;
     bool off;
+    int put_failure;
     GQueue entry_undos; /* One struct store_changes for each write that may be lost, the newest last. */
     GQueue block_undos; /* Only while the power is off. */
 };
@@ -117,6 +118,8 @@ static void remember_block(struct disk *disk, struct slice name)
 static int disk_block_put(struct store *store, struct slice name, GBytes *content, struct error *error)
 {
     struct disk *disk = disk_of(store);
+    if (disk->put_failure != 0)
+        return error_set(error, disk->put_failure, "the disk is spoilt");
     if (g_bytes_get_size(content) > free_bytes(disk))
         return error_set(error, ENOSPC, "the disk is full");
     remember_block(disk, name);
@@ -187,6 +190,11 @@ struct store *world_new_disk(struct world *world G_GNUC_UNUSED)
 void world_resize_disk(struct store *disk, uint64_t size_bytes)
 {
     disk_of(disk)->size_bytes = size_bytes;
+}
+
+void world_spoil_disk(struct store *disk, int code)
+{
+    disk_of(disk)->put_failure = code;
 }
 
 void world_power_off(struct world *world, struct store *disk)

@@ -1,0 +1,178 @@
+/* Disks that fail, damage that nobody reads, and what a check may ask of the nodes. */
+#include "sim/scenario.h"
+
+#include <errno.h>
+
+#include "sim/block_scene.h"
+#include "table/block_audit.h"
+
+enum { LENGTH = 20000 };
+
+static void write_samples(struct block_scene *scene, struct sample *samples, size_t count, size_t length)
+{
+    for (size_t i = 0; i < count; i++)
+        samples[i] = scene_write(scene, length);
+    world_run_for(scene->world, 100);
+}
+
+static void remove_file(struct block_scene *scene, struct sim_node *node, const struct sample *sample)
+{
+    struct block_name name = block_name_of(scene->table, &sample->id);
+    struct error error;
+    CHECK(store_block_delete(node->disk, block_name_slice(&name), &error) == 0);
+}
+
+/* ---- Slow and failing nodes ---- */
+
+static void a_failing_disk_takes_no_blocks_serves_its_old_ones_and_catches_up_later(uint64_t seed)
+{
+    unsigned copies = 1 + seed % 3;
+    int code = seed % 2 ? EIO : ENOSPC;
+    struct block_scene *scene = block_scene_new(seed, (struct sim_cluster_options){.shape.copies = copies});
+    struct sim_node *node = &scene->cluster->nodes[1];
+    struct sample samples[40];
+    write_samples(scene, samples, 20, LENGTH);
+    uint64_t used_bytes = space_used_bytes(node->server->space);
+
+    world_spoil_disk(node->disk, code);
+    uint64_t start_ms = world_now_ms(scene->world);
+    write_samples(scene, samples + 20, 20, LENGTH);
+    CHECK(world_now_ms(scene->world) - start_ms < 500);
+    if (code == EIO)
+        CHECK(g_strcmp0(space_failure(node->server->space), "the disk is spoilt") == 0);
+    else
+        CHECK(!space_failure(node->server->space) && space_free_bytes(node->server->space) == 0);
+    world_run_for(scene->world, 20000);
+    CHECK(space_used_bytes(node->server->space) == used_bytes);
+    for (size_t i = 0; i < G_N_ELEMENTS(samples); i++)
+        CHECK(scene_read(scene, &samples[i]) == 0 &&
+              scene_count_copies(scene, &samples[i]) >= MIN(copies, 2));
+
+    world_spoil_disk(node->disk, 0);
+    CHECK(scene_becomes_level(scene, 30000));
+    CHECK(!space_failure(node->server->space));
+    block_scene_free(scene);
+}
+
+struct stutter {
+    struct block_scene *scene;
+    struct sim_node *node;
+    bool is_over;
+};
+
+/* The node's answers take up to 60 ms, which is too little for a second node to be asked. */
+static void stutter(void *context)
+{
+    struct stutter *stutter = context;
+    struct block_scene *scene = stutter->scene;
+    while (!stutter->is_over) {
+        world_pause_host(scene->world, stutter->node->host, true);
+        host_sleep(scene->client->host, 60);
+        world_pause_host(scene->world, stutter->node->host, false);
+        host_sleep(scene->client->host, 1);
+    }
+}
+
+static void reads_go_to_the_copies_that_answer_fastest(uint64_t seed)
+{
+    enum { READS = 600 };
+    struct block_scene *scene = block_scene_new(seed, (struct sim_cluster_options){0});
+    struct sample samples[30];
+    write_samples(scene, samples, G_N_ELEMENTS(samples), 100);
+    struct stutter slow = {scene, &scene->cluster->nodes[seed % 3], false};
+    struct task *task = host_spawn(scene->client->host, stutter, &slow);
+    unsigned slow_reads = 0;
+    for (size_t i = 0; i < READS; i++) {
+        uint64_t start_ms = world_now_ms(scene->world);
+        CHECK(scene_read(scene, &samples[i % G_N_ELEMENTS(samples)]) == 0);
+        slow_reads += world_now_ms(scene->world) - start_ms > 5;
+        world_run_for(scene->world, 10);
+    }
+    CHECK(slow_reads > 0 && slow_reads < READS / 20);
+    slow.is_over = true;
+    host_join(scene->client->host, task);
+    block_scene_free(scene);
+}
+
+/* ---- Audits ---- */
+
+static GArray *list_blocks(struct block_scene *scene)
+{
+    GArray *found = g_array_new(false, false, sizeof(struct block_found));
+    for (struct block_cursor cursor = {0}; !cursor.is_at_end;)
+        CHECK(block_audit_list(scene->blocks, &(struct call){0}, &cursor, found) == 0);
+    return found;
+}
+
+static int compare_ids(const void *a, const void *b)
+{
+    return memcmp(a, b, BLOCK_ID_SIZE);
+}
+
+static void a_listing_has_each_block_once_with_an_age_that_outlasts_a_restart(uint64_t seed)
+{
+    enum { COUNT = 700, AGE_MS = 130000 };
+    struct block_scene *scene = block_scene_new(seed, (struct sim_cluster_options){.shape.copies = 2});
+    struct sim_node *nodes = scene->cluster->nodes;
+    struct sample samples[COUNT];
+    write_samples(scene, samples, COUNT / 2, 10);
+    world_resize_disk(nodes[2].disk, 0);
+    write_samples(scene, samples + COUNT / 2, COUNT / 2, 10);
+    qsort(samples, COUNT, sizeof *samples, compare_ids);
+    world_run_for(scene->world, AGE_MS);
+    for (unsigned i = 0; i < 3; i++) {
+        struct error error;
+        CHECK(store_sync(nodes[i].disk, &error) == 0);
+        sim_node_crash(scene->cluster, &nodes[i]);
+        if (i != seed % 3)
+            sim_node_start(scene->cluster, &nodes[i]);
+    }
+
+    g_autoptr(GArray) found = list_blocks(scene);
+    CHECK(found->len == COUNT);
+    for (size_t i = 0; i < COUNT; i++) {
+        const struct block_found *block = &g_array_index(found, struct block_found, i);
+        CHECK(block_id_equal(&block->id, &samples[i].id) && block->length == 10 && block->owner == 77);
+        CHECK(block->known_ms > AGE_MS / 2 && block->known_ms < world_now_ms(scene->world));
+    }
+    block_scene_free(scene);
+}
+
+static void copies_are_counted_and_blocks_deleted_by_id(uint64_t seed)
+{
+    struct block_scene *scene = block_scene_new(seed, (struct sim_cluster_options){0});
+    struct sim_node *nodes = scene->cluster->nodes;
+    struct sample samples[4];
+    write_samples(scene, samples, 4, LENGTH);
+    struct block_id ids[4];
+    for (unsigned i = 0; i < 4; i++) {
+        ids[i] = samples[i].id;
+        for (unsigned node = 0; node < i; node++)
+            remove_file(scene, &nodes[node], &samples[i]);
+    }
+    struct block_copies copies[4];
+    CHECK(block_audit_count(scene->blocks, &(struct call){0}, ids, 4, copies) == 0);
+    for (unsigned i = 0; i < 4; i++)
+        CHECK(copies[i].sound == 3 - i && copies[i].wanted == 3 && copies[i].unknown == 0);
+    world_run_for(scene->world, 1000);
+    CHECK(scene_count_copies(scene, &samples[2]) == 3);
+
+    CHECK(block_audit_delete(scene->blocks, &(struct call){0}, ids + 1, 3) == 0);
+    g_autoptr(GArray) found = list_blocks(scene);
+    CHECK(found->len == 1 && scene_count_copies(scene, &samples[1]) == 0);
+    sim_node_crash(scene->cluster, &nodes[0]);
+    CHECK(block_audit_count(scene->blocks, &(struct call){0}, ids, 1, copies) == 0);
+    CHECK(copies[0].sound == 2 && copies[0].unknown == 1);
+    block_scene_free(scene);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        SCENARIO(a_failing_disk_takes_no_blocks_serves_its_old_ones_and_catches_up_later, 6),
+        SCENARIO(reads_go_to_the_copies_that_answer_fastest, 3),
+        SCENARIO(a_listing_has_each_block_once_with_an_age_that_outlasts_a_restart, 3),
+        SCENARIO(copies_are_counted_and_blocks_deleted_by_id, 3),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
