@@ -12,6 +12,8 @@
 #include "base/log.h"
 #include "front/fuse_private.h"
 
+/* FUSE_DIRECT_IO_ALLOW_MMAP, which is newer than Debian 12's headers, as a bit of `flags2`. */
+enum { MAP_DIRECT_FLAG = 1 << (36 - 32) };
 enum { READ_AHEAD_KIB = 4096, BACKGROUND_REQUESTS_MAX = 64, REPEATED_FAILURE_QUIET_MS = 10000 };
 
 /* ---- Failures ---- */
@@ -54,7 +56,9 @@ void reply_status(struct front_request *request, int code)
 static void on_init(void *context, struct fuse_conn_info *connection)
 {
     struct front *front = context;
-    front->kernel_flags = ((const struct fuse_init_in *)request_of(NULL)->arguments)->flags;
+    const struct fuse_init_in *offer = request_of(NULL)->arguments;
+    front->kernel_flags = offer->flags;
+    front->maps_direct = (offer->flags & FUSE_INIT_EXT) && (offer->flags2 & MAP_DIRECT_FLAG);
     kernel_cache_set_can_expire(front->cache, connection->capable & FUSE_CAP_EXPIRE_ONLY);
     connection->want = FUSE_CAP_ASYNC_READ | FUSE_CAP_POSIX_LOCKS | FUSE_CAP_FLOCK_LOCKS |
                        FUSE_CAP_DONT_MASK | FUSE_CAP_POSIX_ACL | FUSE_CAP_AUTO_INVAL_DATA |
@@ -69,14 +73,17 @@ static ssize_t read_device(int device, void *buffer, size_t size, void *context)
     return read(device, buffer, size);
 }
 
-/* libfuse 3.14 cannot ask for parallel lookups, nor to clear setuid ourselves, which spares a GETXATTR before
- * every write. So both are added to its reply to INIT, the first thing that it writes. */
+/* libfuse 3.14 cannot ask for parallel lookups, to map direct handles, or to clear setuid ourselves, which
+ * spares a GETXATTR before every write. So these are added to its reply to INIT, the first thing that it
+ * writes. */
 static ssize_t write_device(int device, struct iovec *parts, int count, void *context)
 {
     struct front *front = context;
     if (front->kernel_flags != 0 && count == 2) {
         struct fuse_init_out *reply = parts[1].iov_base;
-        reply->flags |= front->kernel_flags & (FUSE_PARALLEL_DIROPS | FUSE_HANDLE_KILLPRIV_V2);
+        reply->flags |=
+            front->kernel_flags & (FUSE_PARALLEL_DIROPS | FUSE_HANDLE_KILLPRIV_V2 | FUSE_INIT_EXT);
+        reply->flags2 |= front->maps_direct ? MAP_DIRECT_FLAG : 0;
         front->kernel_flags = 0;
     }
     return writev(device, parts, count);

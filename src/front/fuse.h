@@ -1,14 +1,15 @@
 /* front/fuse.h: serves a stack of layers to the kernel.
  *
- * Call front_mount, and when it is time to go, front_stop; then sync and close the layer, and
- * call front_free. Needs
- * Linux 6.1 or later. front/fuse_cache.h explains how the kernel's caches are kept coherent.
+ * Call front_mount, and when it is time to go, front_stop; then sync and close the layer, and call
+ * front_free. Needs Linux 6.1 or later. front/fuse_cache.h explains how the kernel's caches are kept
+ * coherent.
  *
  * Where a mount differs from a local file system:
  * - A mapping, and sendfile or splice through a descriptor that is already open, may lag behind other
  *   mounts until the next read or open here.
- * - The kernel cuts an append through a read-write descriptor at page boundaries, and any append at about
- *   1 MiB. Each piece is atomic, but another mount's append may fall between two of them.
+ * - The kernel cuts an append at about 1 MiB. It cuts one through a read-write descriptor at page boundaries,
+ *   before Linux 6.6 or if O_APPEND was set after the open. Each piece is atomic, but another mount's append
+ *   may fall between two of them.
  * - The kernel tells us of a last close only after close(2) has returned, so other mounts may see an flock
  *   or OFD lock for a moment longer.
  * - There is no O_TMPFILE.

@@ -9,11 +9,13 @@
 /* How long after a close the kernel may take to send the RELEASE, and how long that may take us. */
 enum { RELEASE_DELAY_MS = 50, RELEASE_DURATION_MS = 10000 };
 
-/* Only a write-only handle can be direct, since a direct one cannot be mapped. An append has to be, as the
- * kernel would put it in the wrong page. For other writes it saves a copy into pages that the next read
- * would drop, a second request for each page boundary, and a GETXATTR for each file. */
+/* An append should be direct, or the kernel cuts it at page boundaries; but a readable handle must also be
+ * fit for mapping. For other writes a direct handle saves a copy into pages that the next read would drop, a
+ * second request for each page boundary, and a GETXATTR for each file. */
 static bool should_be_direct(struct front *front, uint64_t inode, int flags)
 {
+    if ((flags & O_ACCMODE) == O_RDWR)
+        return (flags & O_APPEND) && front->maps_direct;
     return (flags & O_ACCMODE) == O_WRONLY &&
            ((flags & O_APPEND) || !kernel_pages_are_open(front->cache, inode));
 }
@@ -26,6 +28,7 @@ struct front_file *front_file_new(struct front *front, struct handle *handle,
     file->handle = handle;
     file->readable = (info->flags & O_ACCMODE) != O_WRONLY;
     file->direct = should_be_direct(front, file->inode, info->flags);
+    file->uses_pages = file->readable || !file->direct;
     file->privileged = has_privileges(attributes);
     file->link.data = file;
     g_mutex_lock(&front->lock);
@@ -36,7 +39,7 @@ struct front_file *front_file_new(struct front *front, struct handle *handle,
      * through another, and FLUSH is all that we hear of it. */
     info->fh = GPOINTER_TO_SIZE(file);
     info->direct_io = file->direct;
-    info->keep_cache = file->direct || kernel_pages_open(front->cache, attributes);
+    info->keep_cache = !file->uses_pages || kernel_pages_open(front->cache, attributes);
     return file;
 }
 
@@ -75,7 +78,7 @@ int front_file_settle(struct front_request *request, struct front_file *file,
 void front_file_release(struct front *front, struct call *call, struct front_file *file)
 {
     confirm_creation(front, file);
-    if (!file->direct)
+    if (file->uses_pages)
         kernel_pages_close(front->cache, file->inode);
     locks_expect_release(front, file, RELEASE_DURATION_MS);
     front->layer->ops->release(front->layer, call, file->handle);
@@ -173,8 +176,10 @@ static void on_write(fuse_req_t fuse, fuse_ino_t inode, const char *data, size_t
     struct front_request *request = request_of(fuse);
     struct kernel_cache *cache = request->front->cache;
     struct front_file *file = front_file_of(request->front, info);
-    /* A direct write must follow what a mapping on this machine wrote, and show in that mapping at once. */
-    if (file->direct && kernel_pages_are_open(cache, inode))
+    /* A direct write must follow what a mapping on this machine wrote, and show in that mapping at once.
+     * A mapping's own write must drop nothing: that would wait for the very page being written. */
+    bool direct = file->direct && !info->writepage;
+    if (direct && kernel_pages_are_open(cache, inode))
         drop_range(request, (uint64_t)offset, size);
     struct written written;
     int code = write_unprivileged(request, file, (uint64_t)offset, slice_of(data, size),
@@ -183,7 +188,7 @@ static void on_write(fuse_req_t fuse, fuse_ino_t inode, const char *data, size_t
         reply_status(request, code);
         return;
     }
-    if (kernel_pages_written(cache, &written.attributes, (uint64_t)offset + size) && file->direct)
+    if (kernel_pages_written(cache, &written.attributes, (uint64_t)offset + size) && direct)
         drop_range(request, written.offset, size);
     fuse_reply_write(fuse, size);
 }

@@ -14,6 +14,7 @@ struct front {
     struct kernel_cache *cache;
     dev_t device;
     uint32_t kernel_flags; /* What the kernel offered in its INIT request. */
+    bool maps_direct;      /* The kernel can map a direct handle, as from Linux 6.6. */
 
     GMutex lock;          /* Guards the rest. */
     GQueue files;         /* Of struct front_file. */
@@ -27,7 +28,8 @@ struct front_file {
     uint64_t inode;
     struct handle *handle;
     bool readable;
-    bool direct;              /* It bypasses the kernel's pages. */
+    bool direct;              /* Its reads and writes bypass the kernel's pages. */
+    bool uses_pages;          /* If only through a mapping. */
     atomic_bool just_created; /* No request has used it since the CREATE that made it. */
     atomic_bool privileged;   /* When last seen, the file had something that a write may have to clear. */
     /* Under the front's lock. */
