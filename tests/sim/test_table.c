@@ -377,6 +377,148 @@ static void a_batch_for_another_partition_or_for_the_ledger_is_refused(uint64_t 
     sim_cluster_free(cluster);
 }
 
+/* ---- Splits ---- */
+
+/* In the partitions of NEAR and FAR until the first split. */
+#define NEXT_TO_NEAR object_id(0x200000, 3)
+#define NEXT_TO_FAR object_id(0xc00000, 4)
+
+static bool has_split(void *context)
+{
+    struct sim_cluster *cluster = context;
+    unsigned bits = cluster->bits[HALF_RECORDS];
+    for (uint32_t i = 0; i < 1U << bits; i++)
+        if (!sim_home_of(cluster, partition_at(SIM_TABLE, HALF_RECORDS, bits, i)))
+            return false;
+    return true;
+}
+
+static void split(struct sim_cluster *cluster)
+{
+    sim_cluster_split(cluster, HALF_RECORDS);
+    CHECK(world_run_until(cluster->world, has_split, cluster, 10000));
+}
+
+static struct replica *replica_of(struct sim_cluster *cluster, uint64_t object)
+{
+    uint64_t partition =
+        partition_id(SIM_TABLE, HALF_RECORDS, cluster->bits[HALF_RECORDS], object_prefix(object));
+    return &state_on(sim_home_of(cluster, partition), partition)->replica;
+}
+
+static void writers_hardly_pause_for_a_split(uint64_t seed)
+{
+    struct sim_cluster *cluster = start(seed, 0);
+    struct sim_client *client = open_client(cluster, (struct table_options){.use_tokens = seed % 2});
+    sim_cluster_split(cluster, HALF_RECORDS);
+    uint64_t count = 0;
+    for (uint64_t end_ms = world_now_ms(cluster->world) + 600; world_now_ms(cluster->world) < end_ms;
+         count++) {
+        uint64_t began_ms = world_now_ms(cluster->world);
+        CHECK(add(client, (struct change){.objects = {NEAR, NEXT_TO_NEAR}}) == 0);
+        CHECK(world_now_ms(cluster->world) - began_ms < cluster->settings.home_lease_ms / 4);
+    }
+    CHECK(has_split(cluster) && count_of(client, NEAR) == count && count_of(client, NEXT_TO_NEAR) == count);
+    sim_cluster_free(cluster);
+}
+
+static void tokens_pins_and_buffered_changes_survive_splits(uint64_t seed)
+{
+    struct sim_cluster *cluster = start(seed, 0);
+    struct sim_client *user = open_client(cluster, caching);
+    struct sim_client *other = open_client(cluster, caching);
+    CHECK(table_pin(user->table, &(struct call){0}, NEXT_TO_NEAR) == 0 && add_to(user, FAR) == 0);
+    world_pause_host(cluster->world, user->host, true);
+    split(cluster);
+    split(cluster);
+    world_pause_host(cluster->world, user->host, false);
+    uint64_t began_ms = world_now_ms(cluster->world);
+    CHECK(count_of(other, FAR) == 1);
+    CHECK(add(other, (struct change){.objects = {NEXT_TO_NEAR}, .must_be_unused = true}) == EBUSY);
+    CHECK(world_now_ms(cluster->world) - began_ms < cluster->settings.lease_ms / 4);
+    bool alive;
+    CHECK(table_client_is_alive(other->table, &(struct call){0}, NEXT_TO_NEAR, host_id(user->host), &alive) ==
+          0);
+    CHECK(alive && counters_of(user).leases_lost == 0);
+    sim_cluster_free(cluster);
+}
+
+static void a_change_in_flight_across_a_split_is_made_once_and_whole(uint64_t seed)
+{
+    struct sim_cluster *cluster = start(seed, 0);
+    struct sim_client *client = open_client(cluster, caching);
+    CHECK(add(client, (struct change){.objects = {NEAR, NEXT_TO_NEAR}}) == 0);
+    CHECK(add(client, (struct change){.objects = {FAR, NEXT_TO_FAR}}) == 0);
+    uint64_t marked = partition_of(cluster, FAR);
+    CHECK(world_run_until(cluster->world, has_a_mark, state_on(sim_home_of(cluster, marked), marked), 2000));
+    world_run_for(cluster->world, seed % 6);
+    bool dies = seed % 12 < 6;
+    if (dies)
+        sim_client_isolate(cluster, client);
+    world_pause_host(cluster->world, client->host, true);
+    split(cluster);
+    world_pause_host(cluster->world, client->host, false);
+    struct sim_client *reader = open_client(cluster, caching);
+    uint64_t count = count_of(reader, NEAR);
+    CHECK(dies ? count <= 1 : count == 1 && counters_of(client).refused == 0);
+    CHECK(count_of(reader, NEXT_TO_NEAR) == count && count_of(reader, FAR) == count &&
+          count_of(reader, NEXT_TO_FAR) == count);
+    sim_cluster_free(cluster);
+}
+
+static int orphan_both(struct transaction *transaction, void *context)
+{
+    const struct change *change = context;
+    for (unsigned i = 0; i < 2; i++) {
+        transaction_set_orphan(transaction, change->objects[i], true);
+        transaction_drop_block(transaction, change->objects[i], &(struct block_id){0});
+    }
+    return add_body(transaction, context);
+}
+
+static bool count_record(void *context, const struct stored_record *record G_GNUC_UNUSED)
+{
+    ++*(unsigned *)context;
+    return true;
+}
+
+static void a_split_divides_usage_orphans_and_garbage(uint64_t seed)
+{
+    struct sim_cluster *cluster = start(seed, 0);
+    struct sim_client *client = open_client(cluster, (struct table_options){0});
+    /* Garbage stays on the list while a holder is away. */
+    sim_node_crash(cluster, &cluster->nodes[2]);
+    struct change change = {.objects = {NEAR, NEXT_TO_NEAR}, .size = 1000};
+    CHECK(transaction_run(client->table, &(struct call){0}, TRANSACTION_WRITE, orphan_both, NULL, &change) ==
+          0);
+    uint64_t parent = partition_of(cluster, NEAR);
+    int64_t usage = state_on(sim_home_of(cluster, parent), parent)->replica.usage;
+    split(cluster);
+    for (unsigned i = 0; i < 2; i++) {
+        struct replica *child = replica_of(cluster, change.objects[i]);
+        unsigned garbage = 0;
+        ledger_scan(&child->records, LEDGER_GARBAGE, (struct slice){0}, count_record, &garbage);
+        CHECK(child->usage == usage / 2 && garbage == 1);
+    }
+    g_autoptr(GArray) orphans = g_array_new(false, false, sizeof(uint64_t));
+    CHECK(table_list_orphans(client->table, &(struct call){0}, 0, 10, orphans) == 0);
+    CHECK(orphans->len == 2 && memcmp(orphans->data, change.objects, sizeof change.objects) == 0);
+    sim_cluster_free(cluster);
+}
+
+static void a_client_that_hears_of_a_split_first_does_not_wait_for_the_nodes_to(uint64_t seed)
+{
+    struct sim_cluster *cluster = start(seed, 0);
+    struct sim_client *ahead = open_client(cluster, caching);
+    struct sim_client *behind = open_client(cluster, (struct table_options){0});
+    CHECK(add_to(ahead, NEAR) == 0);
+    group_map_learn_bits(ahead->map, partition_at(SIM_TABLE, HALF_RECORDS, 4, 0));
+    world_run_for(cluster->world, 1000);
+    CHECK(sim_home_of(cluster, partition_at(SIM_TABLE, HALF_RECORDS, 4, 0)));
+    CHECK(add_to(ahead, NEAR) == 0 && count_of(behind, NEAR) == 2);
+    sim_cluster_free(cluster);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -393,6 +535,11 @@ int main(void)
         SCENARIO(a_damaged_record_is_read_from_another_member_and_mended, 24),
         SCENARIO(a_call_without_a_majority_waits_and_then_fails, 3),
         SCENARIO(a_batch_for_another_partition_or_for_the_ledger_is_refused, 2),
+        SCENARIO(writers_hardly_pause_for_a_split, 6),
+        SCENARIO(tokens_pins_and_buffered_changes_survive_splits, 5),
+        SCENARIO(a_change_in_flight_across_a_split_is_made_once_and_whole, 24),
+        SCENARIO(a_split_divides_usage_orphans_and_garbage, 2),
+        SCENARIO(a_client_that_hears_of_a_split_first_does_not_wait_for_the_nodes_to, 3),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
