@@ -21,6 +21,7 @@ struct lease {
     struct table *table;
     uint64_t tenure;
     uint64_t term, home, serial; /* The newest home heard of, and the last of its grants. */
+    uint64_t inherited_term;     /* The parent's, for its generation alone. */
     uint64_t valid_until_ms;
     uint64_t buffered; /* The sequence of the last buffered edit that touches the partition. */
     bool enrolled, must_reclaim, must_pin_again;

@@ -12,7 +12,13 @@
 #include "net/host.h"
 #include "store/store.h"
 
-enum { GROUP_COMMAND_MAX = 12 << 20 };
+enum { GROUP_COMMAND_MAX = 12 << 20, GENERATION_SHIFT = 32 };
+
+/* It changes when a group is re-formed, and may then lack commands that were committed. */
+static inline uint64_t generation_of(uint64_t term)
+{
+    return term >> GENERATION_SHIFT;
+}
 
 struct groups;
 struct group;

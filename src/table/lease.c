@@ -5,6 +5,7 @@
 
 #include "base/log.h"
 #include "base/protobuf.h"
+#include "table/group.h"
 #include "table/session.h"
 
 enum {
@@ -101,7 +102,7 @@ static void on_renewed(void *context, struct message *message)
         lease->must_reclaim = true;
     } else if (reply->status != WIRE__HOME_STATUS__HOME_STATUS_OK) {
         pause_ms = RENEW_MS_MAX;
-    } else if (current) {
+    } else if (current && lease->route.request.tenure == lease->tenure) {
         uint64_t until_ms = lease->route.sent_ms + reply->lease_ms - reply->lease_ms / DRIFT_SHARE;
         lease->valid_until_ms = MAX(lease->valid_until_ms, until_ms);
         lease->enrolled = true;
@@ -139,6 +140,10 @@ bool lease_hear(struct lease *lease, uint64_t home, uint64_t term, uint64_t seri
     if (term < lease->term)
         return false;
     if (term > lease->term) {
+        /* What is cached may be among the changes that a re-formed group has lost. */
+        uint64_t before = lease->term ? lease->term : lease->inherited_term;
+        if (before != 0 && generation_of(term) > generation_of(before))
+            start_new_tenure(lease);
         lease->term = term;
         lease->home = home;
         lease->serial = 0;
@@ -195,6 +200,7 @@ static void bequeath(const struct lease *parent, uint64_t partition)
 {
     struct lease *child = lease_new(parent->table, partition);
     child->tenure = parent->tenure;
+    child->inherited_term = parent->term ? parent->term : parent->inherited_term;
     child->valid_until_ms = parent->valid_until_ms;
     child->buffered = parent->buffered;
     child->enrolled = parent->enrolled;

@@ -36,7 +36,6 @@ enum {
     /* A member that has not advanced for this long holds neither log nor snapshot. */
     STALLED_MS = 10000,
     APPEND_ENTRIES_MAX = 512,
-    GENERATION_SHIFT = 32,
 };
 
 /* No honest term or index comes near this, and below it nothing overflows. */
@@ -205,11 +204,6 @@ static inline bool member_equal(struct member a, struct member b)
 static inline bool position_is_before(struct position a, struct position b)
 {
     return a.term != b.term ? a.term < b.term : a.index < b.index;
-}
-
-static inline uint64_t generation_of(uint64_t term)
-{
-    return term >> GENERATION_SHIFT;
 }
 
 static inline uint64_t raft_now(const struct group *group)

@@ -6,6 +6,7 @@
 #include "base/protobuf.h"
 #include "sim/cluster.h"
 #include "table/home.h"
+#include "table/reform.h"
 #include "table/transaction.h"
 
 #define NEAR object_id(0, 1)
@@ -519,6 +520,28 @@ static void a_client_that_hears_of_a_split_first_does_not_wait_for_the_nodes_to(
     sim_cluster_free(cluster);
 }
 
+static void a_client_stops_trusting_its_cache_when_a_group_is_re_formed(uint64_t seed)
+{
+    struct sim_cluster *cluster = start(seed, 0);
+    struct sim_client *client = open_client(cluster, (struct table_options){.use_tokens = true});
+    CHECK(add_to(client, NEAR) == 0);
+    world_run_for(cluster->world, 1000);
+    sim_node_crash(cluster, &cluster->nodes[2]);
+    CHECK(add_to(client, NEAR) == 0 && count_of(client, NEAR) == 2);
+    sim_node_crash(cluster, &cluster->nodes[0]);
+    sim_node_crash(cluster, &cluster->nodes[1]);
+    sim_node_start(cluster, &cluster->nodes[2]);
+
+    const uint64_t nodes[] = {1, 2, 3};
+    struct reform_group group = {.partition = partition_of(cluster, NEAR)};
+    struct reform reform = {nodes, 2, nodes + 2, 1, &group, 1, false};
+    struct error error;
+    CHECK(reform_run(client->host, &reform, &error) == 0 && group.outcome == REFORM_RESUMED);
+    world_run_for(cluster->world, 3000);
+    CHECK(count_of(client, NEAR) == 1 && add_to(client, NEAR) == 0 && count_of(client, NEAR) == 2);
+    sim_cluster_free(cluster);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -540,6 +563,7 @@ int main(void)
         SCENARIO(a_change_in_flight_across_a_split_is_made_once_and_whole, 24),
         SCENARIO(a_split_divides_usage_orphans_and_garbage, 2),
         SCENARIO(a_client_that_hears_of_a_split_first_does_not_wait_for_the_nodes_to, 3),
+        SCENARIO(a_client_stops_trusting_its_cache_when_a_group_is_re_formed, 3),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
