@@ -5,7 +5,7 @@
 enum { CAPACITY_MIN = 1 << 20 };
 
 static const char *const unsupported_names[VOLUME_UNSUPPORTED_COUNT] = {
-    "erasure", "placement", "group-size", "records-on", "blocks-on", "compress", "key", "trash"};
+    "erasure", "group-size", "records-on", "blocks-on", "compress", "key", "trash"};
 
 GArray *option_entries_new(void)
 {
@@ -53,6 +53,21 @@ int option_check_capacity(const struct cli *cli, const char *text, uint64_t *byt
     if (text && *bytes < CAPACITY_MIN)
         return cli_usage(cli, "--capacity %s is only %s; give at least %s, with its unit", text,
                          size_format(*bytes).text, size_format_exact(CAPACITY_MIN).text);
+    return EXIT_DONE;
+}
+
+GOptionEntry option_timeout(char **text)
+{
+    return (GOptionEntry){
+        "timeout", 0, 0, G_OPTION_ARG_FILENAME, text, "Fail after this long (default: never)", "DURATION"};
+}
+
+int option_check_timeout(const struct cli *cli, const char *text, uint64_t *timeout_ms)
+{
+    struct error error;
+    *timeout_ms = UINT64_MAX;
+    if (text && duration_parse(text, timeout_ms, &error) != 0)
+        return cli_usage(cli, "--timeout: %s", error.text);
     return EXIT_DONE;
 }
 
@@ -131,6 +146,8 @@ void volume_arguments_add(struct volume_arguments *arguments, GArray *entries)
          "The largest block: a power of two from 64K to 4M (default: 4M)", "SIZE"},
         {"mode", 0, 0, G_OPTION_ARG_FILENAME, &arguments->mode,
          "Without a majority, calls wait and nothing forks", "strict"},
+        {"placement", 0, 0, G_OPTION_ARG_FILENAME, &arguments->placement,
+         "Each node gets a share by its capacity", "weighted"},
         {"dedup", 0, G_OPTION_FLAG_HIDDEN, G_OPTION_ARG_NONE, &arguments->dedup, NULL, NULL},
     };
     g_array_append_vals(entries, own, G_N_ELEMENTS(own));
@@ -150,6 +167,10 @@ static int check_features(const struct cli *cli, const struct volume_arguments *
             return refuse_unsupported(cli, unsupported_names[i], NULL);
     if (arguments->dedup)
         return refuse_unsupported(cli, "dedup", NULL);
+    if (arguments->placement && g_ascii_strcasecmp(arguments->placement, "groups") == 0)
+        return refuse_unsupported(cli, "placement", "groups");
+    if (arguments->placement && g_ascii_strcasecmp(arguments->placement, "weighted") != 0)
+        return cli_usage(cli, "--placement is weighted, not '%s'", arguments->placement);
     if (!arguments->mode || g_ascii_strcasecmp(arguments->mode, "strict") == 0)
         return EXIT_DONE;
     if (g_ascii_strcasecmp(arguments->mode, "available") == 0)
@@ -179,6 +200,7 @@ void volume_arguments_fini(struct volume_arguments *arguments)
     g_free(arguments->copies);
     g_free(arguments->block_size);
     g_free(arguments->mode);
+    g_free(arguments->placement);
     for (size_t i = 0; i < VOLUME_UNSUPPORTED_COUNT; i++)
         g_free(arguments->unsupported[i]);
 }

@@ -20,10 +20,10 @@ void node_arguments_add(struct node_arguments *arguments, GArray *entries);
 int node_arguments_check(const struct cli *cli, struct node_arguments *arguments, struct new_node *node);
 void node_arguments_fini(struct node_arguments *arguments);
 
-enum { VOLUME_UNSUPPORTED_COUNT = 8 };
+enum { VOLUME_UNSUPPORTED_COUNT = 7 };
 /* Start from zero. */
 struct volume_arguments {
-    char *copies, *block_size, *mode;
+    char *copies, *block_size, *mode, *placement;
     char *unsupported[VOLUME_UNSUPPORTED_COUNT];
     gboolean dedup;
 };
@@ -38,3 +38,7 @@ int option_check_listen(const struct cli *cli, const char *option, const char *t
 /* HOST alone becomes HOST:0, which stands for the port listened on. */
 int option_check_advertise(const struct cli *cli, char **text);
 int option_check_capacity(const struct cli *cli, const char *text, uint64_t *bytes);
+
+/* --timeout, for commands that wait. Without it the time is UINT64_MAX. */
+GOptionEntry option_timeout(char **text);
+int option_check_timeout(const struct cli *cli, const char *text, uint64_t *timeout_ms);

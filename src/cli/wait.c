@@ -2,6 +2,7 @@
 
 #include "base/clock.h"
 #include "base/units.h"
+#include "cli/options.h"
 #include "node/health.h"
 
 enum {
@@ -74,19 +75,11 @@ int wait_until_steady(struct client *client, unsigned down_max, uint64_t timeout
 static int run(struct cli *cli)
 {
     g_autofree char *timeout = NULL;
-    const GOptionEntry entries[] = {
-        {"timeout", 0, 0, G_OPTION_ARG_FILENAME, &timeout, "Fail after this long (default: never)",
-         "DURATION"},
-        G_OPTION_ENTRY_NULL,
-    };
-    cli_parse(cli, entries);
-    uint64_t timeout_ms = UINT64_MAX;
-    struct error error;
-    if (timeout && duration_parse(timeout, &timeout_ms, &error) != 0)
-        return cli_usage(cli, "--timeout: %s", error.text);
+    cli_parse(cli, (GOptionEntry[]){option_timeout(&timeout), G_OPTION_ENTRY_NULL});
+    uint64_t timeout_ms;
     struct client *client;
-    int status = cli_connect(cli, NULL, &client);
-    if (status != EXIT_DONE)
+    int status = option_check_timeout(cli, timeout, &timeout_ms);
+    if (status != EXIT_DONE || (status = cli_connect(cli, NULL, &client)) != EXIT_DONE)
         return status;
     status = wait_for(client, (struct goal){.settled = true}, timeout_ms);
     client_close(client);
@@ -99,7 +92,8 @@ const struct command command_wait = {
     .summary = "Wait until everything has all its copies",
     .details =
         "It returns once every partition has a home and the planned members, all of them level, and nothing\n"
-        "is left to copy or delete. Writing that goes on meanwhile can keep it waiting.",
+        "is left to copy, move or delete. A node that is down keeps it waiting until other nodes have taken\n"
+        "its place, and so can writing that goes on meanwhile.",
     .example = "shoal wait --timeout 5m --ticket ticket",
     .flags = COMMAND_TICKET,
     .run = run,

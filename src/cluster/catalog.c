@@ -28,6 +28,7 @@ static void clear_catalog(void *data)
     g_ptr_array_unref(catalog->nodes);
     g_ptr_array_unref(catalog->tables);
     g_ptr_array_unref(catalog->tickets);
+    g_array_unref(catalog->removed);
 }
 
 struct catalog *catalog_new(void)
@@ -38,6 +39,7 @@ struct catalog *catalog_new(void)
     catalog->nodes = g_ptr_array_new_with_free_func(free_node);
     catalog->tables = g_ptr_array_new_with_free_func(free_table);
     catalog->tickets = g_ptr_array_new_with_free_func(g_free);
+    catalog->removed = g_array_new(FALSE, FALSE, sizeof(struct catalog_removed));
     return catalog;
 }
 
@@ -58,6 +60,7 @@ struct catalog *catalog_copy(const struct catalog *catalog)
     copy->generation = catalog->generation;
     copy->next_table = catalog->next_table;
     copy->settings = catalog->settings;
+    g_array_append_vals(copy->removed, catalog->removed->data, catalog->removed->len);
     for (unsigned i = 0; i < catalog->nodes->len; i++)
         catalog_put_node(copy, catalog->nodes->pdata[i]);
     for (unsigned i = 0; i < catalog->tickets->len; i++)
@@ -102,6 +105,14 @@ struct catalog_node *catalog_find_node_named(const struct catalog *catalog, cons
     return NULL;
 }
 
+const struct catalog_removed *catalog_find_removed(const struct catalog *catalog, uint64_t id)
+{
+    for (unsigned i = 0; i < catalog->removed->len; i++)
+        if (g_array_index(catalog->removed, struct catalog_removed, i).id == id)
+            return &g_array_index(catalog->removed, struct catalog_removed, i);
+    return NULL;
+}
+
 struct catalog_table *catalog_find_table(const struct catalog *catalog, uint32_t id)
 {
     for (unsigned i = 0; i < catalog->tables->len; i++) {
@@ -135,6 +146,14 @@ const struct catalog_group *catalog_find_group(const struct catalog *catalog, ui
     return found ? &table->groups[index] : NULL;
 }
 
+int catalog_require_node(const struct catalog *catalog, const char *name, struct catalog_node **out,
+                         struct error *error)
+{
+    *out = catalog_find_node_named(catalog, name);
+    return *out ? 0
+                : error_set(error, ENOENT, "no node is named '%.100s'; `shoal node list` shows them", name);
+}
+
 int catalog_require_volume(const struct catalog *catalog, const char *name, struct catalog_table **out,
                            struct error *error)
 {
@@ -156,7 +175,7 @@ unsigned catalog_planned_copies(const struct catalog_table *volume)
 {
     unsigned copies = volume->shape.copies;
     for (unsigned i = 0; i < volume->group_count; i++)
-        copies = MIN(copies, volume->groups[i].plan.count);
+        copies = MIN(copies, volume->groups[i].goal.count);
     return copies;
 }
 
@@ -168,6 +187,28 @@ unsigned catalog_count_served(const struct catalog *catalog)
         count += node->member.incarnation != 0;
     }
     return count;
+}
+
+unsigned catalog_count_seats(const struct catalog *catalog, uint64_t node)
+{
+    unsigned seats = 0;
+    for (unsigned i = 0; i < catalog->tables->len; i++) {
+        const struct catalog_table *table = catalog->tables->pdata[i];
+        for (unsigned j = 0; j < table->group_count; j++)
+            seats += member_list_find(&table->groups[j].plan, node) >= 0 ||
+                     member_list_find(&table->groups[j].goal, node) >= 0;
+    }
+    return seats;
+}
+
+uint64_t catalog_node_capacity(const struct catalog_node *node)
+{
+    return node->capacity_bytes != 0 ? node->capacity_bytes : node->medium_bytes;
+}
+
+struct catalog_group *catalog_half(const struct catalog_table *table, enum half half)
+{
+    return table->groups + (half == HALF_BLOCKS ? 1U << table->shape.bits[HALF_RECORDS] : 0);
 }
 
 struct catalog_node *catalog_put_node(struct catalog *catalog, const struct catalog_node *node)
@@ -198,6 +239,37 @@ struct catalog_table *catalog_add_table(struct catalog *catalog, uint32_t id, co
         table->groups[of_records + i].partition = partition_at(id, HALF_BLOCKS, shape->bits[HALF_BLOCKS], i);
     g_ptr_array_add(catalog->tables, table);
     return table;
+}
+
+void catalog_split(struct catalog_table *table, enum half half, unsigned bits)
+{
+    assert(table->id != CATALOG_TABLE && bits > table->shape.bits[half] && bits <= CATALOG_BITS_MAX);
+    unsigned children = 1U << (bits - table->shape.bits[half]);
+    GArray *groups = g_array_new(FALSE, FALSE, sizeof(struct catalog_group));
+    for (unsigned i = 0, index = 0; i < table->group_count; i++) {
+        const struct catalog_group *parent = &table->groups[i];
+        if (partition_half(parent->partition) != half) {
+            g_array_append_vals(groups, parent, 1);
+            continue;
+        }
+        struct catalog_group child = {.plan = parent->plan, .goal = parent->plan};
+        for (unsigned j = 0; j < children; j++) {
+            child.partition = partition_at(table->id, half, bits, index++);
+            g_array_append_val(groups, child);
+        }
+    }
+    g_free(table->groups);
+    table->shape.bits[half] = bits;
+    table->group_count = groups->len;
+    table->groups = (struct catalog_group *)g_array_free(groups, FALSE);
+}
+
+void catalog_remove_node(struct catalog *catalog, struct catalog_node *node)
+{
+    struct catalog_removed removed = {.id = node->member.node};
+    g_strlcpy(removed.name, node->name, sizeof removed.name);
+    g_array_append_val(catalog->removed, removed);
+    g_ptr_array_remove(catalog->nodes, node);
 }
 
 void catalog_add_ticket(struct catalog *catalog, const struct catalog_ticket *ticket)
@@ -254,6 +326,11 @@ bool member_list_has(const struct member_list *list, struct member member)
 {
     int slot = member_list_find(list, member.node);
     return slot >= 0 && list->members[slot].incarnation == member.incarnation;
+}
+
+bool member_list_equal(const struct member_list *a, const struct member_list *b)
+{
+    return a->count == b->count && memcmp(a->members, b->members, a->count * sizeof *a->members) == 0;
 }
 
 const char *table_mode_name(enum table_mode mode)

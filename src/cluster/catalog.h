@@ -6,6 +6,7 @@
  *     'g'                    CatalogHead: the format's version, and the generation
  *     'k' | ticket id (8)    CatalogTicket
  *     'n' | node id (8)      CatalogNode
+ *     'r' | node id (8)      CatalogRemoved
  *     's' | key              CatalogSetting
  *     't' | table id (4)     CatalogTable
  *     't' | partition (8)    CatalogGroup; these sort just after their table
@@ -41,6 +42,17 @@ struct catalog_node {
     uint64_t capacity_bytes; /* 0 for whatever its medium has. */
     char **labels;           /* KEY=VALUE, ending with NULL. */
     bool in_memory;
+    uint64_t medium_bytes; /* The size of its medium, as it last registered. */
+    bool draining;         /* Its seats are to go to other nodes. */
+    /* The steward sets and clears these. */
+    bool absent; /* It has been down for `repair-after`. */
+    bool closed; /* It is full or failing, so it keeps its seats and gets no more. */
+};
+
+/* A node that may never take part again. */
+struct catalog_removed {
+    uint64_t id;
+    char name[CATALOG_NAME_MAX + 1];
 };
 
 struct member_list {
@@ -50,8 +62,10 @@ struct member_list {
 
 struct catalog_group {
     uint64_t partition;
-    struct member_list founders; /* Never changes. */
-    struct member_list plan;
+    struct member_list founders; /* The child of a split has none. */
+    struct member_list plan;     /* What the group is told to become. */
+    struct member_list goal;     /* Where the planner wants it; the steward takes the plan there in steps. */
+    uint64_t arriving;           /* The node that the last step gave work to, until that is done; or 0. */
 };
 
 /* Every table but the catalog's own is a volume. */
@@ -78,6 +92,7 @@ struct catalog {
     GPtrArray *nodes;   /* struct catalog_node, in order of id. */
     GPtrArray *tables;  /* struct catalog_table, in order of id, so the catalog's own is first. */
     GPtrArray *tickets; /* struct catalog_ticket. */
+    GArray *removed;    /* struct catalog_removed. */
 };
 
 /* Empty, at generation 0, with the default settings. */
@@ -93,21 +108,34 @@ G_DEFINE_AUTOPTR_CLEANUP_FUNC(catalog_t, catalog_unref)
 /* These return NULL when there is none. */
 struct catalog_node *catalog_find_node(const struct catalog *catalog, uint64_t id);
 struct catalog_node *catalog_find_node_named(const struct catalog *catalog, const char *name);
+const struct catalog_removed *catalog_find_removed(const struct catalog *catalog, uint64_t id);
 struct catalog_table *catalog_find_table(const struct catalog *catalog, uint32_t id);
 struct catalog_table *catalog_find_volume(const struct catalog *catalog, const char *name);
 const struct catalog_group *catalog_find_group(const struct catalog *catalog, uint64_t partition);
-/* Like catalog_find_volume, but fails with ENOENT and the names that there are. */
+/* These fail with ENOENT and say which names there are. */
+int catalog_require_node(const struct catalog *catalog, const char *name, struct catalog_node **out,
+                         struct error *error);
 int catalog_require_volume(const struct catalog *catalog, const char *name, struct catalog_table **out,
                            struct error *error);
-/* How many copies the plans give every block of the volume, which may be fewer than it wants. */
+/* How many copies the goals give every block of the volume, which may be fewer than it wants. */
 unsigned catalog_planned_copies(const struct catalog_table *volume);
 unsigned catalog_count_served(const struct catalog *catalog);
+/* How many groups have the node in their plan or goal. */
+unsigned catalog_count_seats(const struct catalog *catalog, uint64_t node);
+/* What it was given, or else what its medium has. */
+uint64_t catalog_node_capacity(const struct catalog_node *node);
+/* The first of the half's groups, of which there are 2^bits. The catalog's own table has only records. */
+struct catalog_group *catalog_half(const struct catalog_table *table, enum half half);
 
 /* Copies the node, in place of any with the same id. */
 struct catalog_node *catalog_put_node(struct catalog *catalog, const struct catalog_node *node);
 /* The id must be above all present. The groups have no members yet. */
 struct catalog_table *catalog_add_table(struct catalog *catalog, uint32_t id, const char *name,
                                         const struct table_shape *shape);
+/* Raises the bits of one half. Each child starts with its parent's plan. */
+void catalog_split(struct catalog_table *table, enum half half, unsigned bits);
+/* Takes the node off the list and bars it. Plans may go on naming it until they are mended. */
+void catalog_remove_node(struct catalog *catalog, struct catalog_node *node);
 void catalog_add_ticket(struct catalog *catalog, const struct catalog_ticket *ticket);
 /* Makes a valid node name out of any text, that no node other than `id` has. The caller frees it. */
 char *catalog_unique_name(const struct catalog *catalog, uint64_t id, const char *wish);
@@ -118,6 +146,8 @@ void catalog_fill_map(const struct catalog *catalog, const struct catalog *previ
 /* The slot of that node, whatever its incarnation, or -1. */
 int member_list_find(const struct member_list *list, uint64_t node);
 bool member_list_has(const struct member_list *list, struct member member);
+/* The same members in the same slots. */
+bool member_list_equal(const struct member_list *a, const struct member_list *b);
 const char *table_mode_name(enum table_mode mode);
 
 /* Each fails with EINVAL and the rule. `what` is "node" or "volume". */

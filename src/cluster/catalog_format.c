@@ -6,7 +6,7 @@
 #include "base/protobuf.h"
 #include "proto/catalog.pb-c.h"
 
-enum { TAG_TICKET = 'k', TAG_NODE = 'n', TAG_SETTING = 's', TAG_TABLE = 't' };
+enum { TAG_TICKET = 'k', TAG_NODE = 'n', TAG_REMOVED = 'r', TAG_SETTING = 's', TAG_TABLE = 't' };
 
 static int compare_names(const void *a, const void *b, void *context G_GNUC_UNUSED)
 {
@@ -38,7 +38,18 @@ static void put_node(GTree *records, const struct catalog_node *node)
     value.n_labels = g_strv_length(node->labels);
     value.labels = node->labels;
     value.in_memory = node->in_memory;
+    value.medium_bytes = node->medium_bytes;
+    value.draining = node->draining;
+    value.absent = node->absent;
+    value.closed = node->closed;
     put_record(records, TAG_NODE, node->member.node, 8, &value);
+}
+
+static void put_removed(GTree *records, const struct catalog_removed *removed)
+{
+    Disk__CatalogRemoved value = DISK__CATALOG_REMOVED__INIT;
+    value.name = (char *)removed->name;
+    put_record(records, TAG_REMOVED, removed->id, 8, &value);
 }
 
 static size_t flatten_members(const struct member_list *list, uint64_t *words)
@@ -52,12 +63,15 @@ static size_t flatten_members(const struct member_list *list, uint64_t *words)
 
 static void put_group(GTree *records, const struct catalog_group *group)
 {
-    uint64_t founders[2 * GROUP_VOTERS_MAX], plan[2 * GROUP_VOTERS_MAX];
+    uint64_t founders[2 * GROUP_VOTERS_MAX], plan[2 * GROUP_VOTERS_MAX], goal[2 * GROUP_VOTERS_MAX];
     Disk__CatalogGroup value = DISK__CATALOG_GROUP__INIT;
     value.n_founders = flatten_members(&group->founders, founders);
     value.founders = founders;
     value.n_plan = flatten_members(&group->plan, plan);
     value.plan = plan;
+    value.n_goal = member_list_equal(&group->goal, &group->plan) ? 0 : flatten_members(&group->goal, goal);
+    value.goal = goal;
+    value.arriving = group->arriving;
     put_record(records, TAG_TABLE, group->partition, 8, &value);
 }
 
@@ -101,6 +115,8 @@ GTree *catalog_to_records(const struct catalog *catalog)
     g_tree_insert(records, slice_copy(slice_of_text(CATALOG_HEAD_NAME)), protobuf_pack(&head));
     for (unsigned i = 0; i < catalog->nodes->len; i++)
         put_node(records, catalog->nodes->pdata[i]);
+    for (unsigned i = 0; i < catalog->removed->len; i++)
+        put_removed(records, &g_array_index(catalog->removed, struct catalog_removed, i));
     for (unsigned i = 0; i < catalog->tables->len; i++)
         put_table(records, catalog->tables->pdata[i]);
     for (unsigned i = 0; i < catalog->tickets->len; i++)
@@ -122,7 +138,11 @@ static bool take_node(struct catalog *catalog, struct slice name, const void *me
     struct catalog_node node = {.member = {get_be64(name.data), value->incarnation},
                                 .capacity_bytes = value->capacity_bytes,
                                 .labels = labels,
-                                .in_memory = value->in_memory};
+                                .in_memory = value->in_memory,
+                                .medium_bytes = value->medium_bytes,
+                                .draining = value->draining,
+                                .absent = value->absent,
+                                .closed = value->closed};
     struct address address;
     struct error error;
     if (!id_is_node(node.member.node) || catalog_check_name("node", value->name, &error) != 0 ||
@@ -131,6 +151,18 @@ static bool take_node(struct catalog *catalog, struct slice name, const void *me
     g_strlcpy(node.name, value->name, sizeof node.name);
     g_strlcpy(node.address, value->address, sizeof node.address);
     catalog_put_node(catalog, &node);
+    return true;
+}
+
+static bool take_removed(struct catalog *catalog, struct slice name, const void *message)
+{
+    const Disk__CatalogRemoved *value = message;
+    struct catalog_removed removed = {.id = get_be64(name.data)};
+    struct error error;
+    if (catalog_check_name("node", value->name, &error) != 0)
+        return false;
+    g_strlcpy(removed.name, value->name, sizeof removed.name);
+    g_array_append_val(catalog->removed, removed);
     return true;
 }
 
@@ -152,7 +184,7 @@ static bool take_table(struct catalog *catalog, struct slice name, const void *m
 
 static bool take_members(struct member_list *list, const uint64_t *words, size_t count)
 {
-    if (count == 0 || count % 2 != 0 || count / 2 > GROUP_VOTERS_MAX)
+    if (count % 2 != 0 || count / 2 > GROUP_VOTERS_MAX)
         return false;
     for (size_t i = 0; i < count; i += 2) {
         if (!id_is_node(words[i]) || words[i + 1] == 0 || member_list_find(list, words[i]) >= 0)
@@ -166,8 +198,14 @@ static bool take_group(struct catalog *catalog, struct slice name, const void *m
 {
     const Disk__CatalogGroup *value = message;
     struct catalog_group *group = (struct catalog_group *)catalog_find_group(catalog, get_be64(name.data));
-    return group && take_members(&group->founders, value->founders, value->n_founders) &&
-           take_members(&group->plan, value->plan, value->n_plan);
+    if (!group || !take_members(&group->founders, value->founders, value->n_founders) ||
+        !take_members(&group->plan, value->plan, value->n_plan) ||
+        !take_members(&group->goal, value->goal, value->n_goal))
+        return false;
+    if (group->goal.count == 0)
+        group->goal = group->plan;
+    group->arriving = value->arriving;
+    return true;
 }
 
 static bool take_ticket(struct catalog *catalog, struct slice name, const void *message)
@@ -199,6 +237,7 @@ static const struct {
 } kinds[] = {
     {TAG_TICKET, 8, &disk__catalog_ticket__descriptor, take_ticket},
     {TAG_NODE, 8, &disk__catalog_node__descriptor, take_node},
+    {TAG_REMOVED, 8, &disk__catalog_removed__descriptor, take_removed},
     {TAG_SETTING, 0, &disk__catalog_setting__descriptor, take_setting},
     {TAG_TABLE, 4, &disk__catalog_table__descriptor, take_table},
     {TAG_TABLE, 8, &disk__catalog_group__descriptor, take_group},

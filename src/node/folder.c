@@ -357,6 +357,17 @@ int folder_save_catalog(const struct folder *folder, struct store *store, const 
                              : put_durably(store, CATALOG_KEY, slice_of_bytes(packed), error);
 }
 
+int folder_check_not_removed(const struct folder *folder, const struct catalog *catalog, struct error *error)
+{
+    const struct catalog_removed *removed = catalog_find_removed(catalog, folder->self.node);
+    if (!removed)
+        return 0;
+    return error_set(error, ECANCELED,
+                     "%s was removed from its cluster and can never serve again; delete %s, and make a new "
+                     "node with `shoal join`",
+                     removed->name, folder->path);
+}
+
 int folder_load_catalog(const struct folder *folder, struct store *store, struct catalog **out,
                         struct error *error)
 {
@@ -369,5 +380,5 @@ int folder_load_catalog(const struct folder *folder, struct store *store, struct
                          folder->path);
     if (rc == 0)
         rc = catalog_unpack(slice_of_bytes(packed), out, error);
-    return rc == 0 ? 0 : error_wrap(error, "%s", folder->path);
+    return rc == 0 ? folder_check_not_removed(folder, *out, error) : error_wrap(error, "%s", folder->path);
 }

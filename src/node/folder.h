@@ -60,5 +60,8 @@ int folder_open_store(const struct folder *folder, struct store **out, struct er
 /* Slow. Durable when it returns. */
 int folder_save_catalog(const struct folder *folder, struct store *store, const struct catalog *catalog,
                         struct error *error);
+/* ECANCELED, with what to do, if the catalog bars this node. */
+int folder_check_not_removed(const struct folder *folder, const struct catalog *catalog, struct error *error);
+/* Fails in that way too, though the caller then still has the catalog to release. */
 int folder_load_catalog(const struct folder *folder, struct store *store, struct catalog **out,
                         struct error *error);

@@ -1,7 +1,10 @@
 #include "node/health.h"
 
 #include "base/units.h"
+#include "cluster/placement.h"
 #include "cluster/planner.h"
+#include "node/moves.h"
+#include "node/roster.h"
 
 /* Counts of groups, unless they say otherwise. */
 struct tally {
@@ -12,9 +15,13 @@ struct tally {
     unsigned catching_up;    /* One is up, but does not vote yet or lacks records or blocks. */
     unsigned moving;         /* Nothing lacks, but members or blocks are not where the plan wants them. */
     unsigned cramped;        /* A full holder lacks blocks, and no spare has taken them. */
-    unsigned tidying;
+    unsigned splitting, tidying;
+    unsigned to_repair; /* A copy lacks, and the planner has found a place for it. */
+    unsigned to_move;   /* Nothing lacks, and the members are to change. */
+    uint64_t bytes_to_copy;
     unsigned nodes_down, nodes_starting, nodes_with_other_catalog;
     bool plans_pending;
+    bool plans_short; /* The steward is about to give some group more members. */
 };
 
 const char *health_name(enum health health)
@@ -42,16 +49,6 @@ static void clear_warning(void *data)
 }
 
 /* ---- Groups ---- */
-
-static bool is_level_voter(const Wire__GroupReport *home, struct member member)
-{
-    for (size_t i = 0; i < home->n_members; i++) {
-        const Wire__MemberReport *status = home->members[i];
-        if (status->node == member.node && status->incarnation == member.incarnation)
-            return status->votes && status->level;
-    }
-    return false;
-}
 
 /* Whether `node` lacks blocks that `other` has had for a while. */
 static bool lacks_blocks_of(const struct tally *tally, uint64_t partition, uint64_t node, uint64_t other)
@@ -93,36 +90,71 @@ static void compare_blocks(struct tally *tally, const struct catalog_group *grou
     }
 }
 
-static void tally_group(struct tally *tally, const struct catalog_group *group)
+/* A move takes no copy away: the member that is being replaced is still there, and level. */
+static bool has_member_to_spare(const struct catalog_group *group, const Wire__GroupReport *home)
 {
-    const struct member_list *plan = &group->plan;
-    const Wire__GroupReport *home = NULL;
+    unsigned level = 0;
+    for (size_t i = 0; i < home->n_members; i++)
+        level += home->members[i]->votes && home->members[i]->level;
+    bool leaver = false;
+    for (size_t i = 0; i < home->n_members; i++)
+        leaver |= member_list_find(&group->plan, home->members[i]->node) < 0 && home->members[i]->level;
+    return leaver && level >= group->plan.count;
+}
+
+/* Members do not all split at the same moment. */
+static bool holds_part_of(const Wire__NodeReport *report, uint64_t partition)
+{
+    for (size_t i = 0; report && i < report->n_groups; i++)
+        if (partition_covers(report->groups[i]->partition, partition) ||
+            partition_covers(partition, report->groups[i]->partition))
+            return true;
+    return false;
+}
+
+static void tally_homeless(struct tally *tally, const struct catalog_group *group)
+{
     unsigned present = 0;
-    for (unsigned slot = 0; slot < plan->count; slot++) {
-        const Wire__GroupReport *status =
-            survey_group(tally->survey, plan->members[slot].node, group->partition);
-        present += status != NULL;
-        if (status && status->home)
-            home = status;
-    }
+    for (unsigned slot = 0; slot < group->plan.count; slot++)
+        present +=
+            holds_part_of(survey_report(tally->survey, group->plan.members[slot].node), group->partition);
+    ++*(2 * present > group->plan.count ? &tally->electing : &tally->without_majority);
+}
+
+static void tally_group(struct tally *tally, const struct catalog_group *planned)
+{
+    /* Until it has split, the parent keeps the child's data. */
+    struct catalog_group group = *planned;
+    group.partition = survey_unsplit(tally->survey, planned->partition);
+    const struct member_list *plan = &group.plan;
+    const Wire__GroupReport *home = survey_home(tally->survey, group.partition);
+    bool underway = group.arriving != 0 || !member_list_equal(plan, &group.goal);
     tally->groups++;
     if (!home) {
-        ++*(2 * present > plan->count ? &tally->electing : &tally->without_majority);
+        tally_homeless(tally, &group);
         return;
     }
 
-    bool missing = false, behind = false, moving = !home->as_planned;
+    bool missing = false, behind = false,
+         moving = underway || !home->as_planned || home->n_members > plan->count;
     for (unsigned slot = 0; slot < plan->count; slot++) {
-        if (!survey_report(tally->survey, plan->members[slot].node))
+        uint64_t node = plan->members[slot].node;
+        const Wire__GroupReport *status = survey_group(tally->survey, node, group.partition);
+        tally->bytes_to_copy += status ? status->outstanding_bytes : 0;
+        if (!survey_report(tally->survey, node))
             missing = true;
-        else if (!is_level_voter(home, plan->members[slot]))
+        else if (!survey_is_level_voter(home, plan->members[slot]))
             behind = true;
     }
-    if (partition_half(group->partition) == HALF_BLOCKS)
-        compare_blocks(tally, group, &behind, &moving);
+    if (partition_half(group.partition) == HALF_BLOCKS)
+        compare_blocks(tally, &group, &behind, &moving);
+    behind &= !has_member_to_spare(&group, home);
     tally->missing_member += missing;
     tally->catching_up += behind;
+    tally->splitting += group.partition != planned->partition;
     tally->moving += moving && !behind && !missing;
+    tally->to_repair += underway && (behind || missing);
+    tally->to_move += underway && !behind && !missing;
     tally->tidying += home->tidying;
 }
 
@@ -134,6 +166,10 @@ static void assess_node(struct assessment *assessment, struct tally *tally, cons
     if (!report && node->member.incarnation == 0) {
         warn(assessment, g_strdup_printf("%s has joined but has never run", node->name),
              g_strdup("start it with `shoal serve` on its folder"));
+    } else if (!report && node->absent && roster_count_duties(tally->survey, node->member.node) == 0) {
+        warn(assessment, g_strdup_printf("%s is down, and other nodes have taken its place", node->name),
+             g_strdup_printf("start it again, or if it is gone for good, run `shoal node remove %s`",
+                             node->name));
     } else if (!report) {
         tally->nodes_down++;
         warn(assessment, g_strdup_printf("%s at %s does not answer", node->name, node->address),
@@ -142,12 +178,15 @@ static void assess_node(struct assessment *assessment, struct tally *tally, cons
     } else {
         tally->nodes_starting += !report->registered || node->member.incarnation == 0;
         tally->nodes_with_other_catalog += report->generation != tally->survey->catalog->generation;
+        tally->plans_pending |= node->absent;
+        if (node->draining && report->n_groups > 0)
+            g_ptr_array_add(assessment->outstanding, g_strdup_printf("%s is draining", node->name));
         if (report->full)
             warn(assessment,
                  g_strdup_printf("%s is full, with %s of %s used", node->name,
                                  size_format(report->used_bytes).text,
                                  size_format(report->capacity_bytes).text),
-                 g_strdup("delete files, or make room on its disk"));
+                 g_strdup("delete files, add a node, or make room on its disk"));
     }
 }
 
@@ -187,7 +226,9 @@ static bool has_group_resting_on_memory(const struct catalog *catalog)
 static void assess_shape(struct assessment *assessment, const struct catalog *catalog)
 {
     static const char add_node[] = "add a node with `shoal join` and `shoal serve`";
-    unsigned served = catalog_count_served(catalog);
+    unsigned served = 0;
+    for (unsigned i = 0; i < catalog->nodes->len; i++)
+        served += placement_counts_on(catalog->nodes->pdata[i]);
     if (catalog_find_group(catalog, CATALOG_PARTITION)->plan.count == 2)
         warn(assessment,
              g_strdup("with only two nodes, losing either one stops strict volumes until it returns"),
@@ -226,10 +267,14 @@ static void list_outstanding(struct assessment *assessment, const struct tally *
     note_outstanding(assessment, tally->missing_member, "partition", "short of a member");
     note_outstanding(assessment, tally->catching_up, "partition", "catching up");
     note_outstanding(assessment, tally->moving, "partition", "moving members or blocks");
+    note_outstanding(assessment, tally->splitting, "partition", "splitting");
     note_outstanding(assessment, tally->tidying, "partition", "tidying up");
     note_outstanding(assessment, tally->nodes_starting, "node", "not yet registered");
     note_outstanding(assessment, tally->nodes_with_other_catalog, "node",
                      "following a change of the catalog");
+    if (tally->bytes_to_copy > 0 && tally->catching_up + tally->moving > 0)
+        g_ptr_array_add(assessment->outstanding,
+                        g_strdup_printf("%s being copied", size_format(tally->bytes_to_copy).text));
     if (tally->plans_pending)
         g_ptr_array_add(assessment->outstanding, g_strdup("the steward has yet to plan for a change"));
 }
@@ -252,9 +297,12 @@ static char *summarise_ok(const struct catalog *catalog)
 static void judge(struct assessment *assessment, const struct tally *tally)
 {
     unsigned homeless = tally->without_majority + tally->electing;
-    bool changing = tally->catching_up > 0 || tally->nodes_starting > 0 || tally->plans_pending;
+    bool changing =
+        tally->catching_up > 0 || tally->nodes_starting > 0 || tally->plans_short || tally->to_repair > 0;
     assessment->steady = homeless == 0 && !changing;
     assessment->nodes_down = tally->nodes_down;
+    assessment->progress = (struct progress_of_plans){tally->groups, tally->to_repair, tally->to_move,
+                                                      tally->splitting, tally->bytes_to_copy};
     if (homeless > 0) {
         assessment->health = HEALTH_UNAVAILABLE;
         assessment->passing = tally->without_majority == 0;
@@ -288,14 +336,27 @@ static void judge(struct assessment *assessment, const struct tally *tally)
     }
 }
 
+/* Finds what the steward has yet to do about the catalog as it is. */
+static void compare_with_planner(struct tally *tally)
+{
+    const struct catalog *catalog = tally->survey->catalog;
+    g_autoptr(catalog_t) replanned = catalog_copy(catalog);
+    tally->plans_pending = planner_adjust(replanned) || moves_has_split_ahead(catalog);
+    for (unsigned i = 0; i < catalog->tables->len; i++) {
+        const struct catalog_table *now = catalog->tables->pdata[i], *next = replanned->tables->pdata[i];
+        for (unsigned j = 0; j < now->group_count; j++)
+            tally->plans_short |= next->groups[j].goal.count > now->groups[j].plan.count;
+    }
+}
+
 void assessment_init(struct assessment *assessment, const struct survey *survey, const struct survey *earlier)
 {
     *assessment = (struct assessment){.warnings = g_array_new(FALSE, FALSE, sizeof(struct warning)),
                                       .outstanding = g_ptr_array_new_with_free_func(g_free)};
     g_array_set_clear_func(assessment->warnings, clear_warning);
     const struct catalog *catalog = survey->catalog;
-    g_autoptr(catalog_t) replanned = catalog_copy(catalog);
-    struct tally tally = {.survey = survey, .earlier = earlier, .plans_pending = planner_adjust(replanned)};
+    struct tally tally = {.survey = survey, .earlier = earlier};
+    compare_with_planner(&tally);
 
     for (unsigned i = 0; i < catalog->nodes->len; i++)
         assess_node(assessment, &tally, catalog->nodes->pdata[i]);

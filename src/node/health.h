@@ -13,6 +13,12 @@ struct warning {
     char *problem, *cure;
 };
 
+/* How far repair and moves have come. */
+struct progress_of_plans {
+    unsigned partitions, to_repair, to_move, to_split;
+    uint64_t bytes_to_copy; /* By the moves that have begun. */
+};
+
 struct assessment {
     enum health health;
     char *summary;          /* One sentence that says whether the data is safe. */
@@ -20,7 +26,8 @@ struct assessment {
     GPtrArray *outstanding; /* Phrases (char *); none once the cluster has settled. */
     bool passing;           /* The health may well be better in a moment, with nothing done. */
     bool steady;            /* Every group has a home, and no node that is up is waiting for its copies. */
-    unsigned nodes_down;
+    unsigned nodes_down;    /* Without those whose seats have all gone to others. */
+    struct progress_of_plans progress;
 };
 
 /* Blocks on their way to a holder make it differ from the others without being behind. `earlier`, a survey

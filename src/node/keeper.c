@@ -24,6 +24,11 @@ static void remove_tables(struct node *node, const struct catalog *catalog)
 void keeper_apply(struct node *node, struct catalog *catalog)
 {
     remove_tables(node, catalog);
+    for (unsigned i = 0; i < catalog->removed->len; i++)
+        groups_bar(node->server->groups, g_array_index(catalog->removed, struct catalog_removed, i).id);
+    const struct catalog_node *listed = catalog_find_node(catalog, node->self.member.node);
+    if (listed)
+        space_set_capacity(node->server->space, listed->capacity_bytes);
     for (unsigned i = 0; i < catalog->tables->len; i++) {
         const struct catalog_table *table = catalog->tables->pdata[i];
         for (unsigned j = 0; j < table->group_count; j++) {
@@ -39,9 +44,19 @@ void keeper_apply(struct node *node, struct catalog *catalog)
 
 static void set_plan(void *context, struct group *group)
 {
-    const struct catalog_group *planned = catalog_find_group(context, group_partition(group));
-    if (planned)
-        group_set_plan(group, planned->plan.members, planned->plan.count);
+    uint64_t partition = group_partition(group);
+    const struct catalog_table *table = catalog_find_table(context, partition_table(partition));
+    enum half half = partition_half(partition);
+    if (!table || partition_bits(partition) > table->shape.bits[half])
+        return;
+    /* Until a group has split, all its children have one plan. */
+    unsigned bits = table->shape.bits[half];
+    const struct catalog_group *planned =
+        catalog_find_group(context, partition_id(table->id, half, bits, partition_first_prefix(partition)));
+    if (!planned)
+        return;
+    group_set_plan(group, planned->plan.members, planned->plan.count);
+    group_set_bits(group, bits);
 }
 
 /* The ticket that `init` left goes on working when the first node is down. */
@@ -67,10 +82,12 @@ static void take_new_catalog(struct node *node)
     if (rc == 0)
         refresh_ticket(node, catalog);
     host_lock(node->host);
-    if (rc == 0)
-        keeper_apply(node, catalog);
-    else
+    if (rc != 0)
         node_fail(node, &error);
+    else if (folder_check_not_removed(node->folder, catalog, &node->failure) != 0)
+        node->broken();
+    else
+        keeper_apply(node, catalog);
 }
 
 void keeper_run(void *context)

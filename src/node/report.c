@@ -1,6 +1,7 @@
 /* What a node says of itself when it is surveyed. */
 #include "node/running.h"
 
+#include "node/entry.h"
 #include "proto/node.pb-c.h"
 
 /* One GroupReport with the memory for its members. */
@@ -48,8 +49,19 @@ static void describe_group(void *context, struct group *group)
         status->wire.holder = blocks.holder;
         status->wire.blocks = blocks.blocks;
         status->wire.digest = blocks.digest;
+        status->wire.outstanding_bytes = blocks.outstanding_bytes;
     }
     g_ptr_array_add(reporter->statuses, &status->wire);
+}
+
+static GArray *list_down(const struct node *node)
+{
+    g_autoptr(GArray) absent = gossip_absent(node->gossip);
+    GArray *down = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    for (unsigned i = 0; i < absent->len; i++)
+        if (g_array_index(absent, struct peer_status, i).state == PEER_DOWN)
+            g_array_append_val(down, g_array_index(absent, struct peer_status, i).node);
+    return down;
 }
 
 void report_answer(void *context, struct message *message)
@@ -63,13 +75,17 @@ void report_answer(void *context, struct message *message)
 
     Wire__NodeReport report = WIRE__NODE_REPORT__INIT;
     report.generation = node->applied->generation;
-    report.registered = node_is_registered(node, node->applied);
+    report.registered = entry_is_right(node, node->applied);
     report.capacity_bytes = space_capacity_bytes(server->space);
     report.used_bytes = space_used_bytes(server->space);
+    report.free_bytes = space_free_bytes(server->space);
     report.full = !space_admits(server->space, HALF_BLOCKS, BLOCK_SIZE_MAX, false);
     report.syncs = counters.syncs;
     report.catch_up_bytes_received = counters.catch_up_bytes_received;
     report.block_bytes_fetched = block_server_fetched_bytes(server->blocks);
+    g_autoptr(GArray) down = list_down(node);
+    report.n_down = down->len;
+    report.down = (uint64_t *)down->data;
     report.n_groups = statuses->len;
     report.groups = (Wire__GroupReport **)statuses->pdata;
     host_reply(node->host, message, &report, NULL);

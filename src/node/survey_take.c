@@ -19,16 +19,16 @@ static void on_report(void *context, struct message *message)
         condition_wake_all(asking->host, &asking->done);
 }
 
-struct survey *survey_take(struct client *client, const struct survey *skip_silent)
+struct survey *survey_take_from(struct host *host, struct catalog *catalog,
+                                bool (*asks)(const void *context, uint64_t node), const void *context)
 {
-    g_autoptr(catalog_t) catalog = client_catalog(client);
-    struct asking asking = {.host = client_host(client), .survey = survey_new(catalog)};
+    struct asking asking = {.host = host, .survey = survey_new(catalog)};
     Wire__ReportRequest body = WIRE__REPORT_REQUEST__INIT;
     host_lock(asking.host);
     for (unsigned i = 0; i < catalog->nodes->len; i++) {
         const struct catalog_node *node = catalog->nodes->pdata[i];
         uint64_t id = node->member.node;
-        if (skip_silent && catalog_find_node(skip_silent->catalog, id) && !survey_report(skip_silent, id))
+        if (!asks(context, id))
             continue;
         struct request request = {.to = id,
                                   .kind = WIRE__NODE_KIND__NODE_KIND_REPORT,
@@ -42,4 +42,16 @@ struct survey *survey_take(struct client *client, const struct survey *skip_sile
         condition_wait(asking.host, &asking.done, SURVEY_ANSWER_MS);
     host_unlock(asking.host);
     return asking.survey;
+}
+
+static bool was_not_silent(const void *context, uint64_t node)
+{
+    const struct survey *earlier = context;
+    return !earlier || !catalog_find_node(earlier->catalog, node) || survey_report(earlier, node);
+}
+
+struct survey *survey_take(struct client *client, const struct survey *skip_silent)
+{
+    g_autoptr(catalog_t) catalog = client_catalog(client);
+    return survey_take_from(client_host(client), catalog, was_not_silent, skip_silent);
 }

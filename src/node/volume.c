@@ -2,6 +2,7 @@
 
 #include <errno.h>
 
+#include "cluster/placement.h"
 #include "cluster/planner.h"
 #include "node/survey.h"
 
@@ -21,11 +22,11 @@ static int add_volume(struct catalog *catalog, void *context, struct error *erro
     for (unsigned i = 0; i < catalog->nodes->len; i++) {
         const struct catalog_node *node = catalog->nodes->pdata[i];
         const Wire__NodeReport *report = survey_report(wish->survey, node->member.node);
-        if (report && report->registered && node->member.incarnation != 0)
+        if (report && report->registered && placement_counts_on(node) && !node->closed)
             founders[count++] = node->member;
     }
     if (count == 0)
-        return error_set(error, EHOSTDOWN, "no node is ready to hold a volume; see `shoal status`");
+        return error_set(error, EHOSTDOWN, "no node is up and has room for a volume; see `shoal status`");
     planner_add_volume(catalog, wish->name, wish->options.copies, wish->options.block_size, founders, count);
     return 0;
 }

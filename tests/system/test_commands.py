@@ -13,11 +13,12 @@ from harness.files import GIB, MIB, content, write_synced
 
 # Each command, with arguments of the right form.
 LOCAL = {"up": ["folder"], "down": ["folder"], "init": ["folder"], "serve": ["folder"], "umount": ["folder"]}
-REPORTING = {"status": [], "volume list": [], "config list": [], "ticket list": []}
+REPORTING = {"status": [], "node list": [], "volume list": [], "config list": [], "ticket list": []}
 WITH_A_TICKET = REPORTING | {
     "join": ["folder"], "mount": ["main", "."], "wait": [], "volume create": ["name"],
     "volume set": ["name", "--copies", "2"], "volume remove": ["name", "--yes"], "config get": ["lease"],
-    "config set": ["lease", "5s"], "ticket create": ["--role", "admin"]}
+    "config set": ["lease", "5s"], "ticket create": ["--role", "admin"],
+    "node set": ["name", "--capacity", "1G"], "node drain": ["name"], "node remove": ["name"]}
 COMMANDS = LOCAL | WITH_A_TICKET
 
 

@@ -1,57 +1,9 @@
 /* What `status` and `wait` conclude from the nodes' reports. */
 #include "unit/testing.h"
 
-#include "base/protobuf.h"
 #include "node/health.h"
 #include "unit/catalogs.h"
-
-enum { GROUPS_MAX = 32 };
-
-struct status {
-    Wire__GroupReport wire;
-    Wire__MemberReport members[GROUP_VOTERS_MAX], *pointers[GROUP_VOTERS_MAX];
-};
-
-static void describe_sound_group(struct status *status, const struct catalog_group *group, unsigned slot,
-                                 unsigned copies)
-{
-    wire__group_report__init(&status->wire);
-    status->wire.partition = group->partition;
-    status->wire.home = status->wire.as_planned = slot == 0;
-    status->wire.holder = slot < copies;
-    status->wire.blocks = status->wire.digest = slot < copies ? 10 : 0;
-    status->wire.members = status->pointers;
-    for (unsigned i = 0; slot == 0 && i < group->plan.count; i++) {
-        Wire__MemberReport *member = status->pointers[status->wire.n_members++] = &status->members[i];
-        wire__member_report__init(member);
-        member->node = group->plan.members[i].node;
-        member->incarnation = group->plan.members[i].incarnation;
-        member->votes = member->level = true;
-    }
-}
-
-static Wire__NodeReport *sound_report(const struct catalog *catalog, uint64_t node)
-{
-    struct status statuses[GROUPS_MAX];
-    Wire__GroupReport *pointers[GROUPS_MAX];
-    Wire__NodeReport report = WIRE__NODE_REPORT__INIT;
-    report.generation = catalog->generation;
-    report.registered = true;
-    report.groups = pointers;
-    for (unsigned i = 0; i < catalog->tables->len; i++) {
-        const struct catalog_table *table = catalog->tables->pdata[i];
-        for (unsigned j = 0; j < table->group_count; j++) {
-            int slot = member_list_find(&table->groups[j].plan, node);
-            if (slot < 0)
-                continue;
-            describe_sound_group(&statuses[report.n_groups], &table->groups[j], slot, table->shape.copies);
-            pointers[report.n_groups] = &statuses[report.n_groups].wire;
-            report.n_groups++;
-        }
-    }
-    g_autoptr(GBytes) packed = protobuf_pack(&report);
-    return protobuf_unpack(&wire__node_report__descriptor, slice_of_bytes(packed));
-}
+#include "unit/surveys.h"
 
 /* Of a cluster with one volume, in which the first `answering` nodes say that all is well. */
 static struct survey *sound_survey(unsigned nodes, unsigned copies, unsigned answering)
@@ -60,7 +12,7 @@ static struct survey *sound_survey(unsigned nodes, unsigned copies, unsigned ans
     add_volume_on_all(catalog, "main", copies);
     struct survey *survey = survey_new(catalog);
     for (unsigned node = 1; node <= answering; node++)
-        survey_add(survey, node, sound_report(catalog, node));
+        survey_add(survey, node, sound_report(catalog, node, 0));
     return survey;
 }
 
@@ -116,8 +68,8 @@ static void a_dead_node_degrades_once_the_others_have_taken_its_homes(void **sta
 {
     g_autoptr(catalog_t) catalog = catalog_of_nodes(3);
     struct survey *survey = survey_new(catalog);
-    survey_add(survey, 1, sound_report(catalog, 1));
-    survey_add(survey, 2, sound_report(catalog, 2));
+    survey_add(survey, 1, sound_report(catalog, 1, 0));
+    survey_add(survey, 2, sound_report(catalog, 2, 0));
     expect(survey, NULL, HEALTH_DEGRADED, "node3 is down", "node3 at 127.0.0.1:7403");
     survey_free(survey);
 }
@@ -193,9 +145,9 @@ static void a_joined_node_is_waited_for_only_once_it_runs(void **state G_GNUC_UN
     struct catalog_node *joined = add_numbered_node(catalog, 2);
     joined->member.incarnation = 0;
     struct survey *survey = survey_new(catalog);
-    survey_add(survey, 1, sound_report(catalog, 1));
+    survey_add(survey, 1, sound_report(catalog, 1, 0));
     expect(survey, NULL, HEALTH_OK, NULL, "never run");
-    survey_add(survey, 2, sound_report(catalog, 2));
+    survey_add(survey, 2, sound_report(catalog, 2, 0));
     expect(survey, NULL, HEALTH_DEGRADED, "not yet registered", "being made");
     joined->member.incarnation = 102;
     expect(survey, NULL, HEALTH_DEGRADED, "yet to plan", "being made");

@@ -1,4 +1,4 @@
-/* The planner spreads new volumes, fills short groups, and moves nothing else. */
+/* How wide groups are, and who founds them. test_placement.c has the shares and labels. */
 #include "unit/testing.h"
 
 #include "unit/catalogs.h"
@@ -6,29 +6,6 @@
 static const struct member_list *catalog_plan(const struct catalog *catalog)
 {
     return &catalog_find_group(catalog, CATALOG_PARTITION)->plan;
-}
-
-static void homes_of_a_new_volume_are_spread_evenly_on_any_cluster(void **state G_GNUC_UNUSED)
-{
-    enum { NODES_MAX = 40 };
-    for (unsigned nodes = 1; nodes <= NODES_MAX; nodes++) {
-        g_autoptr(catalog_t) catalog = catalog_of_nodes(nodes);
-        const struct catalog_table *volume = add_volume_on_all(catalog, "main", 3);
-        unsigned per_half = volume->group_count / 2, firsts[2][NODES_MAX + 1] = {0};
-        assert_true(nodes <= 4 ? per_half == 8 : per_half >= 2 * nodes);
-        for (unsigned i = 0; i < volume->group_count; i++) {
-            const struct catalog_group *group = &volume->groups[i];
-            assert_int_equal(group->plan.count, MIN(nodes, 3));
-            for (unsigned slot = 0; slot < group->plan.count; slot++)
-                assert_int_equal(member_list_find(&group->plan, group->plan.members[slot].node), slot);
-            firsts[partition_half(group->partition)][group->plan.members[0].node]++;
-        }
-        for (unsigned node = 1; node <= nodes; node++) {
-            assert_in_range(firsts[HALF_RECORDS][node], per_half / nodes, per_half / nodes + 1);
-            assert_in_range(firsts[HALF_BLOCKS][node], per_half / nodes, per_half / nodes + 1);
-        }
-        assert_false(planner_adjust(catalog));
-    }
 }
 
 static void groups_have_three_members_however_few_the_copies(void **state G_GNUC_UNUSED)
@@ -43,7 +20,7 @@ static void the_catalog_is_as_wide_as_the_widest_volume(void **state G_GNUC_UNUS
     assert_int_equal(catalog_plan(catalog)->count, 3);
     add_volume_on_all(catalog, "wide", 9);
     add_volume_on_all(catalog, "narrow", 2);
-    assert_true(planner_adjust(catalog));
+    follow_planner(catalog);
     assert_int_equal(catalog_plan(catalog)->count, 9);
 }
 
@@ -58,8 +35,6 @@ static void short_groups_grow_as_nodes_serve_and_members_keep_their_slots(void *
         add_numbered_node(catalog, number);
         assert_true(planner_adjust(catalog));
     }
-    add_numbered_node(catalog, 4);
-    assert_false(planner_adjust(catalog));
     for (unsigned i = 0; i < volume->group_count; i++) {
         assert_int_equal(volume->groups[i].founders.count, 1);
         assert_int_equal(volume->groups[i].plan.count, 3);
@@ -127,7 +102,6 @@ static void a_table_id_is_never_used_twice(void **state G_GNUC_UNUSED)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        cmocka_unit_test(homes_of_a_new_volume_are_spread_evenly_on_any_cluster),
         cmocka_unit_test(groups_have_three_members_however_few_the_copies),
         cmocka_unit_test(the_catalog_is_as_wide_as_the_widest_volume),
         cmocka_unit_test(short_groups_grow_as_nodes_serve_and_members_keep_their_slots),
