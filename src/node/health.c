@@ -1,5 +1,6 @@
 #include "node/health.h"
 
+#include "base/log.h"
 #include "base/units.h"
 #include "cluster/placement.h"
 #include "cluster/planner.h"
@@ -181,12 +182,17 @@ static void assess_node(struct assessment *assessment, struct tally *tally, cons
         tally->plans_pending |= node->absent;
         if (node->draining && report->n_groups > 0)
             g_ptr_array_add(assessment->outstanding, g_strdup_printf("%s is draining", node->name));
-        if (report->full)
+        if (report->disk_failure[0]) {
+            g_autofree char *cause = log_escape(report->disk_failure);
+            warn(assessment, g_strdup_printf("%s takes no blocks, as its disk fails: %s", node->name, cause),
+                 g_strdup_printf("run `shoal node drain %s`, and replace the disk", node->name));
+        } else if (report->full) {
             warn(assessment,
                  g_strdup_printf("%s is full, with %s of %s used", node->name,
                                  size_format(report->used_bytes).text,
                                  size_format(report->capacity_bytes).text),
                  g_strdup("delete files, add a node, or make room on its disk"));
+        }
     }
 }
 

@@ -79,7 +79,9 @@ void report_answer(void *context, struct message *message)
     report.capacity_bytes = space_capacity_bytes(server->space);
     report.used_bytes = space_used_bytes(server->space);
     report.free_bytes = space_free_bytes(server->space);
-    report.full = !space_admits(server->space, HALF_BLOCKS, BLOCK_SIZE_MAX, false);
+    const char *failure = space_failure(server->space);
+    report.disk_failure = (char *)(failure ? failure : "");
+    report.full = failure || !space_admits(server->space, HALF_BLOCKS, BLOCK_SIZE_MAX, false);
     report.syncs = counters.syncs;
     report.catch_up_bytes_received = counters.catch_up_bytes_received;
     report.block_bytes_fetched = block_server_fetched_bytes(server->blocks);

@@ -8,6 +8,7 @@ import time
 import traceback
 from pathlib import Path
 
+from campaign_growth import grow_and_shrink
 from harness import coherence, linux, random_operations
 from harness.checks import assert_same_bytes, wait_until
 from harness.cluster import Cluster
@@ -188,6 +189,12 @@ def random_seeds(sandbox, scale):
     for seed in [int(chosen)] if chosen else random.sample(range(10 ** 9), scaled(40, scale)):
         succeeded = random_operations.compare(sandbox.path / f"seed{seed}", mount, seed, steps=5000)
         print(f"seed {seed}: 5,000 operations agree, of which {succeeded.total():,} succeeded")
+
+
+@campaign
+def growth(sandbox, scale):
+    """grows from 1 to 8 unequal nodes under load, drains two and loses one; of a fixed size"""
+    grow_and_shrink(sandbox)
 
 
 def run(name, scale):

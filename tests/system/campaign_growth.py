@@ -1,13 +1,11 @@
 """Grows a cluster from 1 to 8 unequal nodes under a verifying load, drains two and kills one for good.
 
 It prints each node's share of the data against its share of the capacity, and what each join moved.
-Run it with `python3 -m pytest -s tests/system/campaign_growth.py`.
 """
 
 import time
 from contextlib import contextmanager
 
-import pytest
 from harness.checks import assert_same_bytes, wait_until
 from harness.files import GIB, MIB, content, write_synced
 from harness.growth import cluster_of
@@ -79,8 +77,7 @@ def shares(cluster):
     return ratios
 
 
-@pytest.mark.time_limit(1200)
-def test_growing_draining_and_losing_nodes_under_load(sandbox):
+def grow_and_shrink(sandbox):
     cluster = cluster_of(sandbox, [CAPACITIES_GIB[0] * GIB], "--block-size", "64K")
     mount = cluster.mount()
     for number in range(FILES):

@@ -131,6 +131,16 @@ static void a_full_holder_that_lacks_blocks_degrades_but_is_not_waited_for(void 
     survey_free(survey);
 }
 
+static void a_failing_disk_is_named_with_its_cause(void **state G_GNUC_UNUSED)
+{
+    struct survey *survey = sound_survey(3, 3, 3);
+    Wire__NodeReport *report = (Wire__NodeReport *)survey_report(survey, 2);
+    report->full = true;
+    report->disk_failure = strdup("Input/output error");
+    expect(survey, NULL, HEALTH_OK, NULL, "node2 takes no blocks, as its disk fails: Input/output error");
+    survey_free(survey);
+}
+
 static void tidying_delays_wait_without_harming_health(void **state G_GNUC_UNUSED)
 {
     struct survey *survey = sound_survey(3, 3, 3);
@@ -165,6 +175,7 @@ int main(void)
         cmocka_unit_test(blocks_on_their_way_delay_wait_but_only_missed_ones_degrade),
         cmocka_unit_test(a_spare_may_keep_blocks_only_while_a_holder_is_full),
         cmocka_unit_test(a_full_holder_that_lacks_blocks_degrades_but_is_not_waited_for),
+        cmocka_unit_test(a_failing_disk_is_named_with_its_cause),
         cmocka_unit_test(tidying_delays_wait_without_harming_health),
         cmocka_unit_test(a_joined_node_is_waited_for_only_once_it_runs),
     };
