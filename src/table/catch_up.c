@@ -128,6 +128,7 @@ static void begin(struct group *group, struct member home, const Wire__GroupOffe
     raft_close_machine(group);
     /* This write comes before any change to the records, so no crash keeps those without it. */
     group->whole = false;
+    group->remnant = (struct position){0};
     raft_save_vote(group);
     if (raft_set_lineage(group, slice_of_field(offer->lineage)))
         raft_save_lineage(group);

@@ -59,8 +59,17 @@ void raft_drop_log(struct group *group)
     raft_delete_log(group);
 }
 
+struct position raft_remnant(const struct group *group)
+{
+    if (!group->whole || group->distrusted)
+        return group->remnant;
+    return (struct position){group->applied, raft_log_term(&group->log, group->applied)};
+}
+
 void raft_start_at(struct group *group, struct position position, const struct membership *membership)
 {
+    group->remnant = (struct position){0};
+    raft_save_vote(group);
     group->log.base = position;
     group->commit = group->applied = position.index;
     group->latest = group->settled = *membership;

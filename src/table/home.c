@@ -1,6 +1,7 @@
 #include "table/home.h"
 
 #include "base/protobuf.h"
+#include "cluster/catalog.h"
 
 enum {
     /* A request that has waited this long is sent back, so that its client knows that we live. */
@@ -183,6 +184,8 @@ static Wire__HomeStatus status_without_home(struct group *group, uint64_t partit
 {
     if (!group)
         return WIRE__HOME_STATUS__HOME_STATUS_NOT_HOME;
+    if (partition_bits(partition) > (partition_table(partition) == CATALOG_TABLE ? 0 : CATALOG_BITS_MAX))
+        return WIRE__HOME_STATUS__HOME_STATUS_INVALID;
     unsigned bits = partition_bits(group_partition(group));
     if (bits > partition_bits(partition))
         return WIRE__HOME_STATUS__HOME_STATUS_SPLIT;
@@ -207,7 +210,8 @@ static void on_request(void *context, struct message *message)
     if (partition_is_valid(request->partition))
         group = groups_find_overlap(homes->server->groups, request->partition);
     reply.status = status_without_home(group, request->partition);
-    reply_with_hint(homes->options.host, group, message, &reply);
+    reply_with_hint(homes->options.host,
+                    reply.status == WIRE__HOME_STATUS__HOME_STATUS_INVALID ? NULL : group, message, &reply);
     message_free(message);
 }
 

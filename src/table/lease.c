@@ -5,6 +5,7 @@
 
 #include "base/log.h"
 #include "base/protobuf.h"
+#include "cluster/catalog.h"
 #include "table/group.h"
 #include "table/session.h"
 
@@ -161,7 +162,7 @@ void lease_on_new_home(void *context, struct message *message)
 {
     struct table *table = context;
     const Wire__TokenNotice *notice = message->body;
-    if (partition_is_valid(notice->partition))
+    if (partition_is_valid(notice->partition) && partition_bits(notice->partition) <= CATALOG_BITS_MAX)
         group_map_learn_bits(table->options.map, notice->partition);
     table_follow_splits(table);
     struct lease *lease = g_hash_table_lookup(table->leases, &notice->partition);

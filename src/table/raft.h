@@ -36,6 +36,9 @@ enum {
     /* A member that has not advanced for this long holds neither log nor snapshot. */
     STALLED_MS = 10000,
     APPEND_ENTRIES_MAX = 512,
+    /* A generation is a count, which is also the top of its indexes, and below that random bits that tell
+     * apart two attempts which had no node in common. */
+    COUNT_SHIFT = 48,
 };
 
 /* No honest term or index comes near this, and below it nothing overflows. */
@@ -137,7 +140,9 @@ struct group {
     struct member voted_for;
     struct position erased; /* Where the log ended when a removal erased it. Shorter logs get no vote. */
     bool whole;             /* The records are exactly those of `applied`. */
-    uint64_t vote_sync;     /* The sync that makes the record durable. */
+    struct position
+        remnant;        /* When not whole and not zero: they are untouched since that, in a former log. */
+    uint64_t vote_sync; /* The sync that makes the record durable. */
 
     /* By their bits, the index and term at which its ancestors split; zeroes where none did. */
     uint8_t lineage[PREFIX_BITS][16];
@@ -177,7 +182,8 @@ struct groups {
     struct host *host;
     GTree *by_partition; /* Also those that are empty, for the sake of their votes. */
     GHashTable *removed_tables, *barred;
-    uint64_t bar_sync; /* The sync that makes the bars durable. */
+    uint64_t reserved; /* No group is re-formed here with a lower count. */
+    uint64_t bar_sync; /* The sync that makes that and the bars durable. */
     struct promise promise;
     bool broken;
     uint64_t serial; /* For rounds and snapshots. */
@@ -224,6 +230,8 @@ struct group *raft_obtain(struct groups *groups, uint64_t partition);
 bool raft_is_empty(const struct group *group);
 /* On a follower. Forgets the log and the members. The vote, the lineage and the records stay. */
 void raft_drop_log(struct group *group);
+/* What its records would be the remnant of; zeroes if they are not sound. */
+struct position raft_remnant(const struct group *group);
 /* For a group without a log, whose records are those of the position. */
 void raft_start_at(struct group *group, struct position position, const struct membership *membership);
 void raft_tell_map(struct group *group);
@@ -262,6 +270,7 @@ void raft_delete_entry(struct group *group, uint64_t index, const struct entry *
 GBytes *raft_read_entry(struct group *group, uint64_t index, const struct entry *entry);
 void raft_save_lineage(struct group *group);
 void raft_save_bar(struct groups *groups, uint64_t node);
+void raft_save_reserved(struct groups *groups);
 void raft_delete_log(struct group *group);
 void raft_delete_records(struct group *group);
 /* Everything but the records, which its children have now. */

@@ -8,6 +8,7 @@
  *     'G' 'g' partition(8) 'w'                            index and term of each ancestor's split
  *     'G' 'n' node(8)                                     a barred node
  *     'G' 'p'                                             the longest promise to refuse votes, in ms
+ *     'G' 'r'                                             the highest count reserved for re-forming
  *     'G' 'x' table(4)                                    a removed table */
 #include "table/raft.h"
 
@@ -17,9 +18,20 @@
 #include "table/keys.h"
 
 enum { TAG_AT = 10, GROUP_KEY_SIZE = 11, ENTRY_KEY_SIZE = 28, TABLE_KEY_SIZE = 6, BAR_KEY_SIZE = 10 };
-enum { VOTE_TERM, VOTE_NODE, VOTE_INCARNATION, VOTE_ERASED_INDEX, VOTE_ERASED_TERM, VOTE_WHOLE, VOTE_FIELDS };
+enum {
+    VOTE_TERM,
+    VOTE_NODE,
+    VOTE_INCARNATION,
+    VOTE_ERASED_INDEX,
+    VOTE_ERASED_TERM,
+    VOTE_WHOLE,
+    VOTE_REMNANT_INDEX,
+    VOTE_REMNANT_TERM,
+    VOTE_FIELDS
+};
 
 #define PROMISE_KEY slice_of_text("Gp")
+#define RESERVED_KEY slice_of_text("Gr")
 
 struct group_key {
     uint8_t data[ENTRY_KEY_SIZE];
@@ -91,6 +103,8 @@ void raft_save_vote(struct group *group)
         [VOTE_ERASED_INDEX] = group->erased.index,
         [VOTE_ERASED_TERM] = group->erased.term,
         [VOTE_WHOLE] = group->whole,
+        [VOTE_REMNANT_INDEX] = group->remnant.index,
+        [VOTE_REMNANT_TERM] = group->remnant.term,
     };
     struct group_key key;
     put_numbers(raft_pending(group->groups), group_key(&key, group->partition, 'v'), fields, VOTE_FIELDS);
@@ -164,6 +178,12 @@ void raft_save_bar(struct groups *groups, uint64_t node)
     uint8_t key[BAR_KEY_SIZE] = {'G', 'n'};
     put_be64(key + 2, node);
     store_changes_put(raft_pending(groups), slice_of(key, sizeof key), slice_of_text(""));
+    groups->sync_wanted = true;
+}
+
+void raft_save_reserved(struct groups *groups)
+{
+    put_numbers(raft_pending(groups), RESERVED_KEY, &groups->reserved, 1);
     groups->sync_wanted = true;
 }
 
@@ -329,6 +349,7 @@ static bool load_vote(struct group *group, struct slice value)
     group->voted_for = (struct member){fields[VOTE_NODE], fields[VOTE_INCARNATION]};
     group->erased = (struct position){fields[VOTE_ERASED_INDEX], fields[VOTE_ERASED_TERM]};
     group->whole = fields[VOTE_WHOLE] != 0;
+    group->remnant = (struct position){fields[VOTE_REMNANT_INDEX], fields[VOTE_REMNANT_TERM]};
     return true;
 }
 
@@ -372,6 +393,9 @@ static bool load_key(void *context, struct slice key, struct slice value)
     struct groups *groups = loading->groups;
     if (slice_equal(key, PROMISE_KEY)) {
         loading->malformed = !get_numbers(value, &groups->promise.written_ms, 1);
+    } else if (slice_equal(key, RESERVED_KEY)) {
+        loading->malformed = !get_numbers(value, &groups->reserved, 1);
+        groups->bar_sync = 1;
     } else if (key.size == TABLE_KEY_SIZE && key.data[1] == 'x') {
         uint64_t *table = g_new(uint64_t, 1);
         *table = get_be32(key.data + 2);

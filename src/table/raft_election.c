@@ -65,6 +65,7 @@ void raft_step_down(struct group *group, uint64_t term)
     group->election.poll = 0;
     group->election.owes_requests = false;
     if (generation_of(term) > generation_of(group->term) && !raft_is_empty(group)) {
+        group->remnant = raft_remnant(group);
         raft_drop_log(group);
         group->whole = false;
     }
@@ -74,10 +75,12 @@ void raft_step_down(struct group *group, uint64_t term)
 
 /* ---- Campaigning ---- */
 
-/* A voter whose removal is not yet committed may be the only one that holds that entry. */
+/* A voter whose removal is not yet committed may be the only one that holds that entry. Its own vote is
+ * bound by an erased log, like any other that it gives. */
 static bool may_campaign(const struct group *group)
 {
     return group->whole && !group->distrusted &&
+           !position_is_before(raft_log_last(&group->log), group->erased) &&
            (membership_has_voter(&group->latest, raft_self(group)) ||
             membership_has_voter(&group->settled, raft_self(group)));
 }

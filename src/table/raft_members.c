@@ -191,6 +191,7 @@ static void erase(struct group *group)
     raft_drop_log(group);
     group->plan_count = 0;
     group->whole = true;
+    group->remnant = (struct position){0};
     raft_delete_records(group);
     raft_save_vote(group);
     raft_write(group->groups);

@@ -28,6 +28,7 @@ static void answer(struct groups *groups, struct message *request, bool done, GP
     Wire__GroupStandings reply = WIRE__GROUP_STANDINGS__INIT;
     reply.incarnation = groups->options.self.incarnation;
     reply.done = done;
+    reply.reserved = groups->reserved;
     reply.n_standings = standings ? standings->len : 0;
     reply.standings = standings ? (Wire__GroupStanding **)standings->pdata : NULL;
     if (!groups->broken)
@@ -40,7 +41,8 @@ static void add_standing(void *context, struct group *group)
 {
     Wire__GroupStanding *standing = g_new(Wire__GroupStanding, 1);
     wire__group_standing__init(standing);
-    struct position last = raft_log_last(&group->log);
+    standing->remnant = group->remnant.index != 0;
+    struct position last = standing->remnant ? group->remnant : raft_log_last(&group->log);
     standing->partition = group->partition;
     standing->term = group->term;
     standing->last_index = last.index;
@@ -56,9 +58,15 @@ void raft_on_survey(void *context, struct message *message)
 {
     struct groups *groups = context;
     const Wire__GroupSurvey *survey = message->body;
-    if (survey->n_barred <= REFORM_LOST_MAX && !groups_is_barred(groups, message->from)) {
+    if (survey->n_barred <= REFORM_LOST_MAX && survey->reserve <= COUNT_MAX >> COUNT_SHIFT &&
+        !groups_is_barred(groups, message->from)) {
         for (size_t i = 0; i < survey->n_barred; i++)
             groups_bar(groups, survey->barred[i]);
+        if (survey->reserve > groups->reserved) {
+            groups->reserved = survey->reserve;
+            raft_save_reserved(groups);
+            groups->bar_sync = groups->syncs_started + 1;
+        }
         g_autoptr(GPtrArray) standings = g_ptr_array_new_with_free_func(protobuf_free);
         groups_each(groups, add_standing, standings);
         answer(groups, message, groups->bar_sync <= groups->counters.syncs, standings);
@@ -104,7 +112,6 @@ static void start_generation(struct groups *groups, uint64_t partition, uint64_t
     group->voted_for = (struct member){0};
     group->whole = true;
     group->vote_sync = groups->syncs_started + 1;
-    raft_save_vote(group);
     raft_start_at(group, start, membership);
     for (unsigned bits = 0; bits < partition_bits(partition); bits++)
         raft_note_split(group, bits, start);
@@ -118,7 +125,7 @@ static bool is_acceptable(struct groups *groups, const struct message *message, 
     const Wire__GroupReform *order = message->body;
     return !groups->broken && !groups_is_barred(groups, message->from) &&
            partition_is_valid(order->partition) && order->term <= COUNT_MAX &&
-           generation_of(order->term) > 0 &&
+           order->term >> COUNT_SHIFT >= MAX(groups->reserved, 1) &&
            membership_unpack(slice_of_field(order->membership), membership) &&
            membership->index <= COUNT_MAX && membership_has_voter(membership, groups->options.self) &&
            !raft_next_descendant(groups, order->partition, order->partition);

@@ -110,6 +110,7 @@ static struct group *make_child(struct group *parent, unsigned side, struct posi
     child->wanted_bits = parent->wanted_bits;
     child->term = parent->term;
     child->whole = whole;
+    child->remnant = parent->remnant;
     child->vote_sync = groups->syncs_started + 1;
     raft_save_vote(child);
     if (whole)
@@ -146,8 +147,10 @@ static void replace(struct group *parent, struct position split, bool whole)
 void raft_force_split(struct group *parent, struct position split)
 {
     /* Should no better copy be left, these are then the records of two partitions. */
-    if (parent->is_open)
-        divide_records(parent);
+    struct position remnant = raft_remnant(parent);
+    if (remnant.index != 0)
+        raft_open_machine(parent);
+    parent->remnant = parent->is_open && divide_records(parent) ? remnant : (struct position){0};
     replace(parent, split, false);
 }
 

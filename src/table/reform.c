@@ -13,9 +13,6 @@ enum {
     PAUSE_MS = 150,
     SILENCES_MAX = 4,
     ATTEMPTS_MAX = 100,
-    /* A generation is a count, which is also the top of its indexes, and below that random bits that tell two
-     * attempts apart. */
-    COUNT_SHIFT = 48,
 };
 
 /* ---- Errands: requests that are repeated until they are done ---- */
@@ -115,12 +112,22 @@ struct best {
 };
 
 /* Logs go on across splits, so an ancestor's compares with its child's. */
-static bool is_better(const Wire__GroupStanding *a, const Wire__GroupStanding *b)
+static bool is_ahead(const Wire__GroupStanding *a, const Wire__GroupStanding *b)
 {
-    if (a->whole != b->whole)
-        return a->whole;
     return position_is_before((struct position){b->last_index, b->last_term},
                               (struct position){a->last_index, a->last_term});
+}
+
+static bool is_sound(const Wire__GroupStanding *standing)
+{
+    return standing->whole || standing->remnant;
+}
+
+static bool is_better(const Wire__GroupStanding *a, const Wire__GroupStanding *b)
+{
+    if (is_sound(a) != is_sound(b))
+        return is_sound(a);
+    return is_ahead(a, b) || (!is_ahead(b, a) && a->whole && !b->whole);
 }
 
 static struct best find_best(const struct findings *findings, uint64_t partition)
@@ -193,8 +200,25 @@ static struct member choose_founder(const struct findings *findings, const struc
     return (struct member){0};
 }
 
+/* One that has erased the group, or has a longer log that it cannot use, would refuse its vote. */
+static unsigned count_supporters(const struct findings *findings, const struct membership *members,
+                                 const struct best *best, uint64_t partition)
+{
+    unsigned count = 0;
+    for (unsigned i = 0; i < members->count; i++) {
+        const Wire__GroupStandings *answer =
+            members->seats[i].votes ? answer_of(findings, members->seats[i].member.node) : NULL;
+        for (size_t j = 0; answer && j < answer->n_standings; j++) {
+            const Wire__GroupStanding *standing = answer->standings[j];
+            count += partition_is_valid(standing->partition) &&
+                     partition_covers(standing->partition, partition) && !is_ahead(standing, best->standing);
+        }
+    }
+    return count;
+}
+
 static enum reform_outcome outcome_of(const struct findings *findings, const struct reform_group *group,
-                                      const struct best *best)
+                                      const struct best *best, unsigned supporters)
 {
     bool is_planned = false;
     bool planned_are_silent = false;
@@ -206,14 +230,16 @@ static enum reform_outcome outcome_of(const struct findings *findings, const str
     bool whole = best->standing && best->standing->whole;
     if (best->has_split)
         return REFORM_PUT_OFF;
-    if (group->voters - group->lost_voters > group->voters / 2 && (whole || group->silent_voters > 0))
+    if (supporters + group->silent_voters > group->voters / 2 && (whole || group->silent_voters > 0))
         return REFORM_INTACT;
     /* One that is not planned may have left long ago, and the group be alive among the silent. */
     if (whole)
         return is_planned || !planned_are_silent ? REFORM_RESUMED : REFORM_PUT_OFF;
     if (planned_are_silent || group->silent_voters > 0)
         return REFORM_PUT_OFF;
-    return best->standing ? REFORM_SALVAGED : REFORM_EMPTIED;
+    if (!best->standing)
+        return REFORM_EMPTIED;
+    return best->standing->remnant ? REFORM_RESUMED : REFORM_SALVAGED;
 }
 
 /* Returns the packed members of the new generation, or NULL if there is to be none. */
@@ -225,7 +251,8 @@ static GBytes *judge(const struct findings *findings, struct reform_group *group
         members = (struct membership){0};
     group->survivor = group->lost_voters = group->silent_voters = 0;
     keep_survivors(findings, group, &members);
-    group->outcome = outcome_of(findings, group, &best);
+    group->outcome =
+        outcome_of(findings, group, &best, count_supporters(findings, &members, &best, group->partition));
     if (group->outcome == REFORM_INTACT || group->outcome == REFORM_PUT_OFF)
         return NULL;
     struct member founder = best.standing ? best.member : choose_founder(findings, group);
@@ -238,31 +265,34 @@ static GBytes *judge(const struct findings *findings, struct reform_group *group
 
 /* ---- The whole ---- */
 
-/* Returns whether any node answered. */
-static bool survey(struct host *host, struct findings *findings)
+/* Returns the lowest count that no node has seen, or 0 if none answered. */
+static uint64_t survey(struct host *host, struct findings *findings, uint64_t reserve)
 {
     const struct reform *reform = findings->reform;
     Wire__GroupSurvey request = WIRE__GROUP_SURVEY__INIT;
     request.n_barred = reform->only_look ? 0 : reform->lost_count;
     request.barred = (uint64_t *)reform->lost;
-    for (size_t i = 0; i < reform->node_count; i++)
-        if (!is_lost(reform, reform->nodes[i]))
-            findings->surveys[i].request =
-                (struct request){reform->nodes[i], WIRE__GROUP_KIND__GROUP_KIND_SURVEY, .body = &request};
+    request.reserve = reserve;
+    for (size_t i = 0; i < reform->node_count; i++) {
+        /* The second round is for those that answered the first. */
+        struct errand *errand = &findings->surveys[i];
+        bool is_asked = reserve == 0 ? !is_lost(reform, reform->nodes[i]) : errand->reply != NULL;
+        g_clear_pointer(&errand->reply, message_free);
+        *errand = (struct errand){.request = {is_asked ? reform->nodes[i] : 0,
+                                              WIRE__GROUP_KIND__GROUP_KIND_SURVEY, .body = &request}};
+    }
     run_errands(host, findings->surveys, reform->node_count);
 
-    bool answered = false;
     uint64_t count = 0;
     for (size_t i = 0; i < reform->node_count; i++) {
-        const Wire__GroupStandings *answer =
-            findings->surveys[i].reply ? findings->surveys[i].reply->body : NULL;
-        answered |= answer != NULL;
-        for (size_t j = 0; answer && j < answer->n_standings; j++)
-            count = MAX(count, answer->standings[j]->term >> COUNT_SHIFT);
+        if (!findings->surveys[i].reply)
+            continue;
+        const Wire__GroupStandings *answer = findings->surveys[i].reply->body;
+        count = MAX(count, answer->reserved + 1);
+        for (size_t j = 0; j < answer->n_standings; j++)
+            count = MAX(count, (answer->standings[j]->term >> COUNT_SHIFT) + 1);
     }
-    uint64_t tie_breaker = host_random(host) % (1U << (COUNT_SHIFT - GENERATION_SHIFT));
-    findings->term = (count + 1) << COUNT_SHIFT | tie_breaker << GENERATION_SHIFT;
-    return answered;
+    return count;
 }
 
 static void give_orders(struct host *host, const struct findings *findings)
@@ -296,7 +326,12 @@ int reform_run(struct host *host, struct reform *reform, struct error *error)
     assert(reform->lost_count <= REFORM_LOST_MAX);
     struct findings findings = {reform, .surveys = g_new0(struct errand, reform->node_count)};
     host_lock(host);
-    bool answered = survey(host, &findings);
+    /* The count is reserved before any order, so that a later attempt outranks all that this one may start.
+     */
+    uint64_t count = survey(host, &findings, 0);
+    bool answered = count != 0 && (reform->only_look || survey(host, &findings, count) != 0);
+    uint64_t tie_breaker = host_random(host) % (1U << (COUNT_SHIFT - GENERATION_SHIFT));
+    findings.term = count << COUNT_SHIFT | tie_breaker << GENERATION_SHIFT;
     if (answered)
         give_orders(host, &findings);
     errands_free(findings.surveys, reform->node_count);

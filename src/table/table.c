@@ -4,6 +4,8 @@
 #include <assert.h>
 #include <errno.h>
 
+#include "cluster/catalog.h"
+
 enum {
     CACHE_BYTES_DEFAULT = 64 << 20,
     DIRTY_BYTES_DEFAULT = 64 << 20,
@@ -41,7 +43,7 @@ uint64_t table_partition_of(const struct table *table, uint64_t object)
 bool table_follow_splits(struct table *table)
 {
     const struct table_shape *shape = group_map_table(table->options.map, table->options.id);
-    if (!shape || shape->bits[HALF_RECORDS] <= table->bits)
+    if (!shape || shape->bits[HALF_RECORDS] <= table->bits || shape->bits[HALF_RECORDS] > CATALOG_BITS_MAX)
         return false;
     table->bits = shape->bits[HALF_RECORDS];
     fetch_abandon_all(table);

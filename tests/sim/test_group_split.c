@@ -143,14 +143,14 @@ static void a_group_that_has_split_is_never_founded_again(uint64_t seed)
 
 /* ---- Re-forming ---- */
 
-/* Checks that all groups have the outcome, and returns the report on the first. */
-static struct reform_group reform(struct ledger *ledger, const char *lost_names, bool only_look,
-                                  enum reform_outcome outcome)
+/* Re-forms so many groups. The first must have the outcome, and any others resume. Returns its report. */
+static struct reform_group reform_first(struct ledger *ledger, size_t count, const char *lost_names,
+                                        bool only_look, enum reform_outcome outcome)
 {
     uint64_t lost[LEDGER_NODES];
     uint64_t nodes[LEDGER_NODES];
     struct reform_group groups[GROUPS] = {0};
-    struct reform reform = {lost, 0, nodes, 0, groups, GROUPS >> (LEDGER_BITS - ledger->bits), only_look};
+    struct reform reform = {lost, 0, nodes, 0, groups, count, only_look};
     for (uint64_t node = 'A'; node < 'A' + LEDGER_NODES; node++) {
         if (strchr(lost_names, (int)node))
             lost[reform.lost_count++] = node;
@@ -167,9 +167,16 @@ static struct reform_group reform(struct ledger *ledger, const char *lost_names,
     CHECK(reform_run(host, &reform, &error) == 0);
     world_stop_host(ledger->world, host);
     world_free_host(ledger->world, host);
-    for (unsigned i = 0; i < reform.group_count; i++)
-        CHECK(groups[i].outcome == outcome);
+    CHECK(groups[0].outcome == outcome);
+    for (unsigned i = 1; i < reform.group_count; i++)
+        CHECK(groups[i].outcome == REFORM_RESUMED);
     return groups[0];
+}
+
+static struct reform_group reform(struct ledger *ledger, const char *lost_names, bool only_look,
+                                  enum reform_outcome outcome)
+{
+    return reform_first(ledger, GROUPS >> (LEDGER_BITS - ledger->bits), lost_names, only_look, outcome);
 }
 
 static void give_up_commands_after(struct ledger *ledger, unsigned kept)
@@ -243,6 +250,56 @@ static void a_group_without_survivors_starts_empty_unless_one_may_yet_answer(uin
     ledger_free(ledger);
 }
 
+static void a_later_attempt_outranks_one_whose_survivor_fell_silent(uint64_t seed)
+{
+    struct ledger *ledger = start_filled(seed, "ABCDE");
+    switch_off(ledger, "ABC");
+    ledger_isolate(NODE('D'));
+    CHECK(reform(ledger, "ABC", false, REFORM_RESUMED).survivor == 'D');
+    ledger_cut_power(NODE('D'));
+    CHECK(reform(ledger, "ABC", false, REFORM_RESUMED).survivor == 'E');
+    ledger_set_plan(ledger, "EDF");
+    write_everywhere(ledger);
+    world_mend_all(ledger->world);
+    ledger_start(NODE('D'));
+    ledger_settle(ledger);
+    ledger_free(ledger);
+}
+
+static void a_majority_that_can_elect_nobody_is_re_formed(uint64_t seed)
+{
+    struct ledger *ledger = start_filled(seed, "ABC");
+    switch_off(ledger, "C");
+    write_everywhere(ledger);
+    switch_off(ledger, "A");
+    group_distrust(ledger_group(NODE('B'), 0));
+    give_up_commands_after(ledger, RECORDS);
+    ledger_start(NODE('C'));
+    ledger_run_for(ledger, 5000);
+    CHECK(!ledger_home(ledger, 0) && reform(ledger, "A", false, REFORM_RESUMED).survivor == 'C');
+    ledger_set_plan(ledger, "BCD");
+    ledger_settle(ledger);
+    ledger_free(ledger);
+}
+
+static void an_interrupted_attempt_keeps_the_best_copy_of_the_other_children(uint64_t seed)
+{
+    struct ledger *ledger = start_filled(seed, "ABCDE");
+    switch_off(ledger, "D");
+    write_everywhere(ledger);
+    switch_off(ledger, "ABC");
+    ledger_start(NODE('D'));
+    ledger->bits = LEDGER_BITS;
+    CHECK(reform_first(ledger, 1, "ABC", false, REFORM_RESUMED).survivor == 'E');
+    ledger_set_plan(ledger, "DE");
+    ledger_run_for(ledger, 5000);
+    ledger_cut_power(NODE('E'));
+    ledger_start(NODE('E'));
+    reform_first(ledger, GROUPS, "ABC", false, REFORM_INTACT);
+    ledger_settle(ledger);
+    ledger_free(ledger);
+}
+
 static void a_group_with_a_majority_is_left_alone(uint64_t seed)
 {
     struct ledger *ledger = start_filled(seed, "ABC");
@@ -280,6 +337,9 @@ int main(void)
         SCENARIO(a_group_resumes_from_its_best_survivor_with_all_that_it_has, 3),
         SCENARIO(a_survivor_that_was_out_of_reach_gives_way_though_it_had_more, 4),
         SCENARIO(a_group_without_survivors_starts_empty_unless_one_may_yet_answer, 2),
+        SCENARIO(a_later_attempt_outranks_one_whose_survivor_fell_silent, 6),
+        SCENARIO(a_majority_that_can_elect_nobody_is_re_formed, 2),
+        SCENARIO(an_interrupted_attempt_keeps_the_best_copy_of_the_other_children, 2),
         SCENARIO(a_group_with_a_majority_is_left_alone, 1),
         SCENARIO(a_barred_node_is_not_heeded_even_after_a_restart, 2),
     };

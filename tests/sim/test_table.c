@@ -520,6 +520,22 @@ static void a_client_that_hears_of_a_split_first_does_not_wait_for_the_nodes_to(
     sim_cluster_free(cluster);
 }
 
+static void a_request_for_an_impossibly_small_partition_splits_nothing(uint64_t seed)
+{
+    struct sim_cluster *cluster = start(seed, 0);
+    struct sim_client *client = open_client(cluster, caching);
+    Wire__HomeStatus status = WIRE__HOME_STATUS__HOME_STATUS_OK;
+    struct route route;
+    route_init(&route, client->host, client->map, WIRE__HOME_KIND__HOME_KIND_IS_ALIVE,
+               partition_at(SIM_TABLE, HALF_RECORDS, PREFIX_BITS, 0), keep_status, &status);
+    route_start(&route);
+    world_run_for(cluster->world, 1000);
+    CHECK(status == WIRE__HOME_STATUS__HOME_STATUS_INVALID &&
+          sim_home_of(cluster, partition_of(cluster, NEAR)));
+    CHECK(add_to(client, NEAR) == 0);
+    sim_cluster_free(cluster);
+}
+
 static void a_client_stops_trusting_its_cache_when_a_group_is_re_formed(uint64_t seed)
 {
     struct sim_cluster *cluster = start(seed, 0);
@@ -563,6 +579,7 @@ int main(void)
         SCENARIO(a_change_in_flight_across_a_split_is_made_once_and_whole, 24),
         SCENARIO(a_split_divides_usage_orphans_and_garbage, 2),
         SCENARIO(a_client_that_hears_of_a_split_first_does_not_wait_for_the_nodes_to, 3),
+        SCENARIO(a_request_for_an_impossibly_small_partition_splits_nothing, 1),
         SCENARIO(a_client_stops_trusting_its_cache_when_a_group_is_re_formed, 3),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
