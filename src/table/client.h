@@ -200,13 +200,13 @@ void tokens_trim(struct table *table);
 
 /* Starts enrolling at the first use of a partition. */
 struct lease *lease_of(struct table *table, uint64_t partition);
-void lease_free(void *lease);
+void lease_free(void *value);
 /* Replaces each lease by those of its children. A client on a partition's record is on theirs too. */
 void leases_split(struct table *table);
 bool lease_is_running(const struct lease *lease);
 /* Notes the term and serial of a message from a home. Returns whether that home is the newest known. */
 bool lease_hear(struct lease *lease, uint64_t home, uint64_t term, uint64_t serial);
-void lease_on_new_home(void *table, struct message *message);
+void lease_on_new_home(void *context, struct message *message);
 /* Leaves the record; the route runs until that is confirmed. */
 void lease_leave(struct lease *lease);
 

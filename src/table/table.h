@@ -52,11 +52,11 @@ int table_measure_room(struct table *table, struct call *call, struct volume_roo
 
 /* Returns when every transaction that touched the object is durable, and so all buffered before them.
  * EIO, once, if one of them was refused. */
-int table_sync(struct table *table, struct call *call, uint64_t object);
+int table_sync(struct table *table, struct call *call, uint64_t id);
 /* Returns when every transaction so far is durable or refused. */
 int table_sync_all(struct table *table, struct call *call);
 
-void table_recalled(struct table *table, uint64_t object);
+void table_recalled(struct table *table, uint64_t id);
 /* The notes (GBytes) of the transactions refused since the last call, oldest first. The blocks that they
  * used are durable. The caller frees the array. */
 GPtrArray *table_take_refused(struct table *table);
@@ -64,10 +64,10 @@ GPtrArray *table_take_refused(struct table *table);
 /* A pin says "in use here", for as long as this client lives: transaction_require_unused fails everywhere.
  * It costs no message while any token on the object is held. Pins nest. An object may be gone by the time
  * it is pinned, so read it afterwards. */
-int table_pin(struct table *table, struct call *call, uint64_t object);
-void table_unpin(struct table *table, uint64_t object);
+int table_pin(struct table *table, struct call *call, uint64_t id);
+void table_unpin(struct table *table, uint64_t id);
 /* True when no other client has the object pinned or has looked at it lately. Never waits. */
-bool table_is_alone_with(struct table *table, uint64_t object);
+bool table_is_alone_with(struct table *table, uint64_t id);
 /* Whether the client with that host id still holds its lease at the object's home. One that pins the
  * object does, until it closes the table or has been silent for a whole lease. */
 int table_client_is_alive(struct table *table, struct call *call, uint64_t object, uint64_t client,
@@ -80,7 +80,7 @@ enum table_prefetch {
 /* Brings many objects into the cache with one round trip per partition, skipping those already there and
  * those that another client would have to give up. Returns at once; a transaction that needs one of them
  * waits for that same reply. */
-void table_prefetch(struct table *table, const uint64_t *objects, size_t count, unsigned flags);
+void table_prefetch(struct table *table, const uint64_t *ids, size_t count, unsigned flags);
 
 /* Appends to `objects` (uint64_t) up to `limit` of those marked by transaction_set_orphan that are above
  * `after`, in order. Buffered changes do not show. */
