@@ -2,6 +2,7 @@
 
 #include <errno.h>
 #include <linux/fuse.h>
+#include <poll.h>
 #include <pthread.h>
 #include <signal.h>
 #include <sys/mman.h>
@@ -14,6 +15,12 @@ enum {
     BUFFER_SIZE = FRONT_IO_MAX + 4096, /* The largest write, and its headers. */
     /* The kernel wakes its readers in turn, so with many each would find its processor caches cold. */
     READERS_MAX = 4,
+    /* The watcher looks this often while there are requests. It calls the mount crowded when one is waiting
+     * and none has begun since its last look, or when one has been waiting at several looks in a row. */
+    WATCH_US = 1000,
+    LOOKS_UNTIL_CROWDED = 4,
+    CROWDED_US = 20 * G_TIME_SPAN_MILLISECOND,
+    LARGE_IO_MIN = 64 << 10,
     WORKERS_MAX = 1024,
     SPARE_LIFE_US = 5 * G_TIME_SPAN_SECOND,
     STACK_SIZE = 1 << 20,
@@ -26,11 +33,14 @@ struct front_workers {
     atomic_uint_fast64_t served[OPCODES];
 
     GMutex lock;
-    GCond reader_wanted, progress;
+    GCond reader_wanted, progress, watcher_wanted;
+    GThread *watcher;
+    uint64_t begun;
+    gint64 crowded_until_us;
     GQueue threads;  /* Of struct worker. */
     GQueue requests; /* Those being served. */
     unsigned reading, spare, starting;
-    bool refusing, stopping;
+    bool watching, refusing, stopping;
 };
 
 struct worker {
@@ -149,17 +159,80 @@ static void ensure_reader(struct front_workers *workers)
         add_worker(workers);
 }
 
+static bool is_crowded(const struct front_workers *workers)
+{
+    return g_get_monotonic_time() < workers->crowded_until_us;
+}
+
+static void note_crowd(struct front_workers *workers)
+{
+    workers->crowded_until_us = g_get_monotonic_time() + CROWDED_US;
+    ensure_reader(workers);
+}
+
+static bool kernel_has_a_request(const struct front_workers *workers)
+{
+    return poll(&(struct pollfd){.fd = workers->device, .events = POLLIN}, 1, 0) > 0;
+}
+
+static void *run_watcher(void *context)
+{
+    struct front_workers *workers = context;
+    g_mutex_lock(&workers->lock);
+    for (unsigned looks = 0; !workers->stopping;) {
+        uint64_t begun = workers->begun;
+        if (workers->watching)
+            g_cond_wait_until(&workers->watcher_wanted, &workers->lock, g_get_monotonic_time() + WATCH_US);
+        else
+            g_cond_wait(&workers->watcher_wanted, &workers->lock);
+        looks = workers->reading == 0 && kernel_has_a_request(workers) ? looks + 1 : 0;
+        if (looks >= LOOKS_UNTIL_CROWDED || (looks > 0 && workers->begun == begun))
+            note_crowd(workers);
+        else if (workers->reading == 0 && workers->begun == begun)
+            ensure_reader(workers);
+        workers->watching = workers->reading == 0 || workers->begun != begun;
+    }
+    g_mutex_unlock(&workers->lock);
+    return NULL;
+}
+
+/* The kernel sends these side by side, even for one caller. */
+static bool is_large_read(const struct front_request *request)
+{
+    return request->opcode == FUSE_READ &&
+           ((const struct fuse_read_in *)request->arguments)->size >= LARGE_IO_MIN;
+}
+
+/* With the lock held: this thread has stopped reading to serve a request. */
+static void arrange_relief(struct front_workers *workers, const struct front_request *request)
+{
+    workers->begun++;
+    if (is_large_read(request) || (workers->requests.length > 1 && is_crowded(workers)))
+        note_crowd(workers);
+    else if (is_crowded(workers))
+        ensure_reader(workers);
+    if (!workers->watching) {
+        workers->watching = true;
+        g_cond_signal(&workers->watcher_wanted);
+    }
+}
+
+static bool needs_reader(const struct front_workers *workers)
+{
+    return workers->reading == 0 || (workers->reading < READERS_MAX && is_crowded(workers));
+}
+
 /* With the lock held. Returns false if this thread should end instead of reading. */
 static bool wait_for_turn(struct front_workers *workers)
 {
     bool wanted = true;
-    while (wanted && workers->reading >= READERS_MAX && !workers->stopping) {
+    while (wanted && !needs_reader(workers) && !workers->stopping) {
         workers->spare++;
         wanted = g_cond_wait_until(&workers->reader_wanted, &workers->lock,
                                    g_get_monotonic_time() + SPARE_LIFE_US);
         workers->spare--;
     }
-    return workers->reading < READERS_MAX && !workers->stopping;
+    return needs_reader(workers) && !workers->stopping;
 }
 
 static void reply_raw(struct front_workers *workers, uint64_t unique, int code)
@@ -230,7 +303,7 @@ static void serve(struct front_workers *workers, uint8_t *buffer, size_t size)
             reply_raw(workers, request.unique, ENOTCONN);
         return;
     }
-    ensure_reader(workers);
+    arrange_relief(workers, &request);
     g_queue_push_tail_link(&workers->requests, &request.link);
     g_mutex_unlock(&workers->lock);
     if (request.opcode == FUSE_INTERRUPT)
@@ -340,7 +413,10 @@ int front_workers_start(struct front *front, struct error *error)
     g_mutex_lock(&workers->lock);
     int code = add_worker(workers);
     g_mutex_unlock(&workers->lock);
-    return code == 0 ? 0 : error_set(error, code, "starting a thread: %s", g_strerror(code));
+    if (code != 0)
+        return error_set(error, code, "starting a thread: %s", g_strerror(code));
+    workers->watcher = g_thread_new("watcher", run_watcher, workers);
+    return 0;
 }
 
 void front_workers_refuse(struct front_workers *workers)
@@ -366,6 +442,7 @@ void front_workers_stop(struct front_workers *workers)
     g_mutex_lock(&workers->lock);
     workers->stopping = true;
     g_cond_broadcast(&workers->reader_wanted);
+    g_cond_signal(&workers->watcher_wanted);
     while (workers->threads.length > 0) {
         for (GList *link = workers->threads.head; link; link = link->next)
             pthread_kill(((struct worker *)link->data)->thread, SIGRTMIN);
@@ -373,6 +450,7 @@ void front_workers_stop(struct front_workers *workers)
                           g_get_monotonic_time() + 10 * G_TIME_SPAN_MILLISECOND);
     }
     g_mutex_unlock(&workers->lock);
+    g_thread_join(workers->watcher);
 }
 
 void front_workers_free(struct front_workers *workers)

@@ -7,6 +7,7 @@
 
 #include "base/log.h"
 #include "fs/calls.h"
+#include "fs/scans.h"
 
 struct page {
     uint64_t directory, cursor;
@@ -117,5 +118,7 @@ int fs_list(struct layer *layer, struct call *call, uint64_t directory, uint64_t
     int rc = operation_run(fs_of(layer), call, TRANSACTION_READ, list, &page);
     if (rc != 0)
         g_clear_pointer(&listing->entries, g_array_unref);
+    else if (with_attributes && listing->directory.valid_until_ms != 0)
+        scans_notice_listing(fs_of(layer), call, listing);
     return rc;
 }

@@ -6,8 +6,10 @@ enum {
     SLOTS = 256,
     REMEMBERED = 4,
     WINDOW = 512,
-    CALLS_PER_WINDOW = 16, /* At least; this bounds what is fetched in vain. */
-    IDLE_MS = 10000,       /* After this long, further calls are a new scan. */
+    CALLS_PER_WINDOW = 16,       /* At least; this bounds what is fetched in vain. */
+    WALK_AHEAD_MAX = 4 * WINDOW, /* For one listing. */
+    REMOVING_MS = 1000,
+    IDLE_MS = 10000, /* After this long, further calls are a new scan. */
 };
 
 /* Reads and removals follow lookups. They start at other calls than those do, because the table ignores a
@@ -29,7 +31,13 @@ struct scan {
     bool ended;
 };
 
+struct visit {
+    uint64_t directory, listed_ms;
+};
+
 struct scans {
+    struct visit visits[SLOTS];
+    uint64_t removing_until_ms;
     struct scan slots[SCAN_KINDS][SLOTS]; /* A directory takes its slot from any other. */
 };
 
@@ -42,6 +50,11 @@ struct window {
 struct scans *scans_new(void)
 {
     return g_new0(struct scans, 1);
+}
+
+static size_t slot_of(uint64_t directory)
+{
+    return (directory ^ object_prefix(directory)) % SLOTS;
 }
 
 /* Returns whether the next window is due. */
@@ -93,9 +106,11 @@ static void prefetch_window(struct fs *fs, enum scan_kind kind, struct window *w
 
 void scans_notice(struct fs *fs, struct call *call, enum scan_kind kind, struct place place, uint64_t child)
 {
-    struct scan *scan = &fs->scans->slots[kind][(place.parent ^ object_prefix(place.parent)) % SLOTS];
+    struct scan *scan = &fs->scans->slots[kind][slot_of(place.parent)];
     host_lock(fs->host);
     bool due = count_call(scan, kind, place.parent, child, host_now_ms(fs->host));
+    if (kind == SCAN_REMOVE && scan->calls >= KINDS[kind].calls_to_start)
+        fs->scans->removing_until_ms = scan->used_ms + REMOVING_MS;
     struct window window = {.directory = place.parent, .cursor = scan->cursor};
     host_unlock(fs->host);
     if (!due)
@@ -118,4 +133,62 @@ void scans_notice(struct fs *fs, struct call *call, enum scan_kind kind, struct 
         scan->ended = count < WINDOW;
     }
     host_unlock(fs->host);
+}
+
+/* ---- Walks ---- */
+
+struct walk {
+    const struct listing *listing;
+    bool removing;
+    GArray *inodes;
+};
+
+static void add_inodes(GArray *inodes, const GArray *entries)
+{
+    for (size_t i = 0; i < entries->len; i++)
+        g_array_append_val(inodes, g_array_index(entries, struct listed, i).attributes.inode);
+}
+
+/* The entries of a small directory came along with its inode, so this seldom waits. */
+static int look_below(struct operation *operation, void *context)
+{
+    struct walk *walk = context;
+    const GArray *entries = walk->listing->entries;
+    g_array_set_size(walk->inodes, 0);
+    if (walk->removing) {
+        g_array_append_val(walk->inodes, walk->listing->directory.inode);
+        add_inodes(walk->inodes, entries);
+    }
+    for (size_t i = 0; i < entries->len && walk->inodes->len < WALK_AHEAD_MAX; i++) {
+        const struct attributes *child = &g_array_index(entries, struct listed, i).attributes;
+        struct inode directory;
+        g_autoptr(GArray) below = NULL;
+        if (S_ISDIR(child->mode) && child->valid_until_ms != 0 &&
+            inode_load_directory(operation, child->inode, &directory) == 0 && directory.entries <= WINDOW &&
+            entry_scan(operation, child->inode, 0, WINDOW, &below) == 0)
+            add_inodes(walk->inodes, below);
+    }
+    return 0;
+}
+
+void scans_notice_listing(struct fs *fs, struct call *call, const struct listing *listing)
+{
+    struct scans *scans = fs->scans;
+    uint64_t directory = listing->directory.inode;
+    host_lock(fs->host);
+    uint64_t now_ms = host_now_ms(fs->host);
+    const struct visit *parent = &scans->visits[slot_of(listing->parent)];
+    bool walking = parent->directory == listing->parent && listing->parent != directory &&
+                   now_ms - parent->listed_ms <= IDLE_MS;
+    scans->visits[slot_of(directory)] = (struct visit){directory, now_ms};
+    struct walk walk = {.listing = listing, .removing = now_ms < scans->removing_until_ms};
+    host_unlock(fs->host);
+    if (!walking)
+        return;
+
+    g_autoptr(GArray) inodes = walk.inodes = g_array_new(FALSE, FALSE, sizeof(uint64_t));
+    if (operation_run(fs, call, TRANSACTION_READ, look_below, &walk) == 0)
+        table_prefetch(fs->options.table, (const uint64_t *)(void *)inodes->data, inodes->len,
+                       walk.removing ? TABLE_PREFETCH_EXCLUSIVE : 0);
+    call->error.code = 0;
 }
