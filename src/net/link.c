@@ -192,6 +192,10 @@ static void on_dialled(void *context, int fd, struct error *error)
     struct host *host = link->links->host;
     host_lock(host);
     link->dial = NULL;
+    if (!error && link->channel != WIRE__CHANNEL__CHANNEL_PROBE) {
+        link->timeout_ms = LINK_HANDSHAKE_MS;
+        timer_start(host, &link->timer, link->timeout_ms, on_timeout, link);
+    }
     if (error)
         link_end(link, error);
     else
@@ -229,7 +233,7 @@ void link_accept(struct links *links, int fd, const struct address *from)
 {
     struct link *link = link_new(links, false);
     link->address = address_format(from);
-    link->timeout_ms = LINK_OPENING_MS;
+    link->timeout_ms = LINK_HANDSHAKE_MS;
     timer_start(links->host, &link->timer, link->timeout_ms, on_timeout, link);
     use_socket(link, fd);
 }

@@ -8,7 +8,8 @@
 #include "net/tcp.h"
 #include "proto/hello.pb-c.h"
 
-enum { LINK_OPENING_MS = 5000, LINKS_OPENING_MAX = 1024 };
+/* The handshake has far longer than the dial: where machines are too busy for it, starting over adds load. */
+enum { LINK_OPENING_MS = 5000, LINK_HANDSHAKE_MS = 30000, LINKS_OPENING_MAX = 1024 };
 
 struct link;
 

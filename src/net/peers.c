@@ -119,10 +119,12 @@ bool peers_subject(const struct peers *peers, uint64_t id, struct subject *subje
     return link;
 }
 
-/* Both channels at once, because a node cannot dial a client when it has a large reply. */
-static void dial_missing_channels(struct peers *peers, struct peer *peer)
+/* A client dials both channels at once, because a node cannot dial it with a large reply. Most pairs of nodes
+ * exchange only heartbeats, and are spared the second handshake. */
+static void dial_missing_channels(struct peers *peers, struct peer *peer, bool is_large)
 {
-    for (size_t i = 0; peer->address && i < CHANNELS; i++) {
+    size_t wanted = is_large || id_is_client(host_id(peers->links.host)) ? CHANNELS : 1;
+    for (size_t i = 0; peer->address && i < wanted; i++) {
         struct channel *channel = &peer->channels[i];
         if (!channel->dialled && !channel->accepted && host_now_ms(peers->links.host) >= peer->next_dial_ms)
             channel->dialled =
@@ -137,8 +139,8 @@ void peers_transmit(struct peers *peers, uint64_t to, const struct envelope *env
         host_peer_unreachable(peers->links.host, to);
         return;
     }
-    dial_missing_channels(peers, peer);
     bool is_large = slice_of_bytes(envelope->bulk).size > LOOP_SMALL_BULK_MAX;
+    dial_missing_channels(peers, peer, is_large);
     struct channel *channel =
         &peer->channels[is_large ? WIRE__CHANNEL__CHANNEL_BULK : WIRE__CHANNEL__CHANNEL_SMALL];
     struct link *link = open_link(channel);

@@ -66,8 +66,9 @@ def test_a_hundred_nodes_serve_a_mount_and_heal_after_five_are_killed(sandbox):
     began = time.monotonic()
     cluster = Cluster(sandbox, size=NODES).assemble("--capacity", "1G")
     note(f"{NODES} nodes have joined")
+    # Nearly every two nodes share a group, and one machine cannot carry all their heartbeats at the usual rate.
+    cluster.configure(**{"lease": "30s", "home-lease": "20s", "repair-after": "5s", "anti-entropy-period": "1m", "timeout": "5m"})
     cluster.shoal("volume", "create", "main")
-    cluster.configure(**{"repair-after": "5s"})
     wait_for_rest(cluster)
     mount = cluster.mount()
     for number in range(FILES):
