@@ -1,6 +1,6 @@
 """100 node processes on one machine form a cluster, serve a mount, and heal after five are killed.
 
-It prints what an idle node costs. $SHOAL_NODES gives another size.
+It prints what an idle node costs. $SHOAL_NODES gives another size, of which one in twenty is killed.
 Run it with `python3 -m pytest -s tests/system/campaign_hundred.py`.
 """
 
@@ -18,7 +18,7 @@ from harness.files import MIB, content, write_synced
 from harness.load import Load
 
 NODES = int(os.environ.get("SHOAL_NODES", 100))
-VICTIMS, FILES = 5, 64
+VICTIMS, FILES = max(1, NODES // 20), 64
 CLOSING_SECONDS, IDLE_SECONDS, REST_SECONDS = 30, 10, 600
 
 
@@ -66,8 +66,8 @@ def test_a_hundred_nodes_serve_a_mount_and_heal_after_five_are_killed(sandbox):
     began = time.monotonic()
     cluster = Cluster(sandbox, size=NODES).assemble("--capacity", "1G")
     note(f"{NODES} nodes have joined")
-    # Nearly every two nodes share a group, and one machine cannot carry all their heartbeats at the usual rate.
-    cluster.configure(**{"lease": "30s", "home-lease": "20s", "repair-after": "5s", "anti-entropy-period": "1m", "timeout": "5m"})
+    # With so many nodes on one machine, any of them may have to wait seconds for a processor.
+    cluster.configure(**{"home-lease": "5s", "repair-after": "5s", "anti-entropy-period": "30s"})
     cluster.shoal("volume", "create", "main")
     wait_for_rest(cluster)
     mount = cluster.mount()
@@ -79,9 +79,9 @@ def test_a_hundred_nodes_serve_a_mount_and_heal_after_five_are_killed(sandbox):
 
     load = Load(sandbox, mount.path).start()
     load.wait_for_more(200)
-    for node in cluster.nodes[::NODES // VICTIMS][:VICTIMS]:
+    for node in cluster.nodes[::20][:VICTIMS]:
         node.kill()
-    note(f"{VICTIMS} nodes are killed, the first among them")
+    note(f"killed {VICTIMS}, starting with the first node")
     load.wait_for_more(200)
     load.finish()
     wait_until(is_healed, "every copy is made again", REST_SECONDS)
