@@ -181,10 +181,10 @@ static const struct layer_ops OPS = {
 
 int fs_open(const struct fs_options *options, struct call *call, struct layer **out)
 {
-    struct fs *fs = g_new0(struct fs, 1);
+    struct fs *fs = g_new(struct fs, 1);
+    volume_attach(fs, options->table);
     fs->layer.ops = &OPS;
     fs->options = *options;
-    fs->host = table_host(options->table);
     int rc = volume_load(fs, call);
     if (rc != 0) {
         g_free(fs);

@@ -5,7 +5,7 @@
 
 #include "proto/fs.pb-c.h"
 
-enum { ENTRY_HEADER_SIZE = 9 };
+enum { ENTRY_HEADER_SIZE = 9, RECORDS_AT_ONCE = 512 };
 
 struct slice record_name(enum record_tag tag)
 {
@@ -29,6 +29,28 @@ int record_load(struct operation *operation, uint64_t object, struct slice name,
 void record_store(struct operation *operation, uint64_t object, struct slice name, const void *message)
 {
     transaction_put(operation->transaction, object, name, protobuf_pack(message));
+}
+
+int record_each(struct operation *operation, uint64_t object, enum record_tag tag, record_visit *visit,
+                void *context)
+{
+    uint8_t next[RECORD_NAME_MAX + 1] = {(uint8_t)tag};
+    uint8_t end = (uint8_t)(tag + 1);
+    for (size_t next_size = 1;;) {
+        g_autoptr(GArray) page = NULL;
+        int rc = transaction_scan(operation->transaction, object, slice_of(next, next_size),
+                                  slice_of(&end, tag == 0 ? 0 : 1), RECORDS_AT_ONCE, &page);
+        for (size_t i = 0; rc == 0 && i < page->len; i++)
+            rc = visit(context, &g_array_index(page, struct record, i));
+        if (rc != 0 || page->len < RECORDS_AT_ONCE)
+            return rc;
+        struct slice last = slice_of_bytes(g_array_index(page, struct record, page->len - 1).name);
+        next_size = MIN(last.size, RECORD_NAME_MAX) + 1;
+        memcpy(next, last.data, next_size - 1);
+        next[next_size - 1] = 0;
+        /* The timeout is for a page, however many there are. */
+        operation->call->waiting_since_ms = 0;
+    }
 }
 
 /* ---- Inodes ---- */
@@ -201,10 +223,11 @@ void inode_reply(struct operation *operation, const struct inode *inode, struct 
 
 /* ---- Directory entries ---- */
 
-uint64_t entry_cursor(const struct fs *fs, const char *name)
+uint64_t entry_cursor(const struct fs *fs G_GNUC_UNUSED, const char *name)
 {
-    /* The cursor just below an entry's is valid too, which listings use for names whose hashes collide. */
-    return (slice_checksum(slice_of_text(name), fs->name_seed) >> 2) + CURSOR_FIRST + 1;
+    /* The cursor just below an entry's is valid too, which listings use for names whose hashes collide. The
+     * hash has no seed, so that no lost record can make the surviving names impossible to find. */
+    return (slice_checksum(slice_of_text(name), 0) >> 2) + CURSOR_FIRST + 1;
 }
 
 struct slice entry_name(struct entry_name *buffer, uint64_t cursor, const char *name)
@@ -282,7 +305,14 @@ static void clear_listed(void *listed)
     g_free(((struct listed *)listed)->name);
 }
 
-static bool decode_entry(const struct record *record, struct listed *listed)
+GArray *entries_new(void)
+{
+    GArray *entries = g_array_new(false, false, sizeof(struct listed));
+    g_array_set_clear_func(entries, clear_listed);
+    return entries;
+}
+
+bool entry_decode(const struct record *record, struct listed *listed)
 {
     struct slice name = slice_of_bytes(record->name);
     g_autoptr(unpacked) message =
@@ -298,6 +328,27 @@ static bool decode_entry(const struct record *record, struct listed *listed)
     return true;
 }
 
+struct entry_visitor {
+    entry_visit *visit;
+    void *context;
+};
+
+static int visit_entry(void *context, const struct record *record)
+{
+    const struct entry_visitor *visitor = context;
+    struct listed listed;
+    if (!entry_decode(record, &listed))
+        return 0;
+    int rc = visitor->visit(visitor->context, &listed);
+    g_free(listed.name);
+    return rc;
+}
+
+int entry_each(struct operation *operation, uint64_t directory, entry_visit *visit, void *context)
+{
+    return record_each(operation, directory, TAG_ENTRY, visit_entry, &(struct entry_visitor){visit, context});
+}
+
 int entry_scan(struct operation *operation, uint64_t directory, uint64_t cursor, size_t limit,
                GArray **entries)
 {
@@ -309,11 +360,10 @@ int entry_scan(struct operation *operation, uint64_t directory, uint64_t cursor,
     if (rc != 0)
         return rc;
 
-    g_autoptr(GArray) found = g_array_sized_new(false, false, sizeof(struct listed), records->len);
-    g_array_set_clear_func(found, clear_listed);
+    g_autoptr(GArray) found = entries_new();
     for (size_t i = 0; i < records->len; i++) {
         struct listed listed;
-        if (!decode_entry(&g_array_index(records, struct record, i), &listed))
+        if (!entry_decode(&g_array_index(records, struct record, i), &listed))
             return operation_damaged(operation, directory, "an entry cannot be read");
         g_array_append_val(found, listed);
     }

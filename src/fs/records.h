@@ -2,7 +2,7 @@
  *
  * An inode's number is its object in the table. A record's name starts with a tag, and most are only that:
  *
- *     TAG_ENTRY | cursor (8) | the file's name          the cursor is a seeded hash of that name
+ *     TAG_ENTRY | cursor (8) | the file's name          the cursor is a hash of that name
  *     TAG_SMALL | offset written for (8) | id (16)      the value is the bytes themselves
  *     TAG_NODE | id (16)
  *
@@ -49,6 +49,13 @@ struct slice record_name(enum record_tag tag);
 int record_load(struct operation *operation, uint64_t object, struct slice name,
                 const ProtobufCMessageDescriptor *type, unpacked **message);
 void record_store(struct operation *operation, uint64_t object, struct slice name, const void *message);
+
+/* Returns 0 to go on, or what record_each is to return. */
+typedef int record_visit(void *context, const struct record *record);
+/* Visits the object's records with that tag, or with 0 all of them, fetching a page at a time. As with
+ * transaction_scan, only the inode record guards them. */
+int record_each(struct operation *operation, uint64_t object, enum record_tag tag, record_visit *visit,
+                void *context);
 
 /* ---- Inodes ---- */
 
@@ -110,6 +117,13 @@ void entry_add(struct operation *operation, struct inode *parent, const char *na
                const struct inode *child);
 void entry_remove(struct operation *operation, struct inode *parent, const char *name,
                   const struct inode *child);
+/* False when the record is no entry. The caller frees listed->name otherwise. */
+bool entry_decode(const struct record *record, struct listed *listed);
+/* An empty array of struct listed that owns their names. */
+GArray *entries_new(void);
+typedef int entry_visit(void *context, const struct listed *listed);
+/* As record_each, for the entries that can be read. */
+int entry_each(struct operation *operation, uint64_t directory, entry_visit *visit, void *context);
 /* The first `limit` entries whose cursors are above `cursor`, as struct listed with their own cursors. */
 int entry_scan(struct operation *operation, uint64_t directory, uint64_t cursor, size_t limit,
                GArray **entries);

@@ -132,16 +132,21 @@ static int make_numbered(struct fs *fs, struct call *call, uint64_t parent, cons
     return rc;
 }
 
-static int make_refuge(struct fs *fs, struct call *call, const struct note *note, uint64_t *inode)
+int rescuer_make_directory(struct fs *fs, struct call *call, char **name, uint64_t *inode)
 {
     struct attributes root;
     int rc = fs_get_attributes(&fs->layer, call, LAYER_ROOT, &root);
     if (rc != 0)
         return rc;
+    struct creation creation = {.mode = S_IFDIR | S_IRWXU, .uid = root.uid, .gid = root.gid};
+    return make_numbered(fs, call, LAYER_ROOT, "lost+found", &creation, name, inode);
+}
+
+static int make_refuge(struct fs *fs, struct call *call, const struct note *note, uint64_t *inode)
+{
     uint64_t directory;
     g_autofree char *directory_name = NULL;
-    struct creation creation = {.mode = S_IFDIR | S_IRWXU, .uid = root.uid, .gid = root.gid};
-    rc = make_numbered(fs, call, LAYER_ROOT, "lost+found", &creation, &directory_name, &directory);
+    int rc = rescuer_make_directory(fs, call, &directory_name, &directory);
     if (rc != 0)
         return rc;
 
@@ -149,8 +154,8 @@ static int make_refuge(struct fs *fs, struct call *call, const struct note *note
     g_autofree char *stem =
         g_strdup_printf("%.*s.%" PRIu64, STEM_MAX, original ? original : "inode", note->inode);
     g_autofree char *name = NULL;
-    creation =
-        (struct creation){.mode = S_IFREG | (note->mode & ACCESSPERMS), .uid = note->uid, .gid = note->gid};
+    struct creation creation = {
+        .mode = S_IFREG | (note->mode & ACCESSPERMS), .uid = note->uid, .gid = note->gid};
     rc = make_numbered(fs, call, directory, stem, &creation, &name, inode);
     if (rc == 0)
         log_error("changes to inode %" PRIu64

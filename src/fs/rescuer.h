@@ -17,6 +17,10 @@ void rescuer_wake(struct rescuer *rescuer);
  * have been dealt with since the mount began. */
 int rescuer_drain(struct rescuer *rescuer, struct call *call, uint64_t *saved);
 
+/* Finds or makes /lost+found, under another name if that one is taken. The caller frees *name, which starts
+ * as NULL. */
+int rescuer_make_directory(struct fs *fs, struct call *call, char **name, uint64_t *inode);
+
 /* These attach to the transaction what a rescue would need. */
 void rescuer_note_creation(struct operation *operation, const struct inode *inode, const char *name);
 void rescuer_note_write(struct operation *operation, const struct inode *inode, const struct writer *writer);

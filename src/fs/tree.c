@@ -11,11 +11,7 @@ struct node {
     struct extent extents[TREE_NODE_MAX + 2]; /* A change can overfill it by two before it is split. */
 };
 
-struct node_name {
-    uint8_t data[1 + BLOCK_ID_SIZE];
-};
-
-static struct slice node_name(struct node_name *buffer, const struct block_id *id)
+struct slice tree_node_name(struct node_name *buffer, const struct block_id *id)
 {
     buffer->data[0] = TAG_NODE;
     memcpy(buffer->data + 1, id->bytes, BLOCK_ID_SIZE);
@@ -42,6 +38,18 @@ static bool find_fresh(const struct content *content, const struct block_id *id,
     return false;
 }
 
+bool tree_decode(struct slice value, struct extent *extents, size_t *count)
+{
+    g_autoptr(unpacked) record = protobuf_unpack(&disk__tree_node__descriptor, value);
+    if (!record ||
+        !extents_decode(slice_of_field(((Disk__TreeNode *)record)->extents), extents, TREE_NODE_MAX, count))
+        return false;
+    for (size_t i = 1; i < *count; i++)
+        if ((extents[i].kind == EXTENT_NODE) != (extents[0].kind == EXTENT_NODE))
+            return false;
+    return *count > 0;
+}
+
 /* ENOENT when there is no such node. */
 static int load_node(struct content *content, const struct block_id *id, struct node *node)
 {
@@ -51,17 +59,12 @@ static int load_node(struct content *content, const struct block_id *id, struct 
         return 0;
     }
     struct node_name name;
-    g_autoptr(unpacked) record = NULL;
-    int rc = record_load(content->operation, owner_of(content), node_name(&name, id),
-                         &disk__tree_node__descriptor, &record);
-    if (rc != 0)
+    GBytes *value;
+    int rc = transaction_get(content->operation->transaction, owner_of(content), tree_node_name(&name, id),
+                             &value);
+    if (rc != 0 || tree_decode(slice_of_bytes(value), node->extents, &node->count))
         return rc;
-    struct slice bytes = slice_of_field(((Disk__TreeNode *)record)->extents);
-    bool sound = extents_decode(bytes, node->extents, TREE_NODE_MAX, &node->count) && node->count > 0;
-    for (size_t i = 0; sound && i < node->count; i++)
-        sound = is_leaf(node) == (node->extents[i].kind != EXTENT_NODE);
-    return sound ? 0
-                 : operation_damaged(content->operation, owner_of(content), "impossible extents in its tree");
+    return operation_damaged(content->operation, owner_of(content), "impossible extents in its tree");
 }
 
 /* For the nodes of the tree itself, which must exist and be in order. */
@@ -87,7 +90,7 @@ static void delete_node(struct content *content, const struct block_id *id)
     if (find_fresh(content, id, &index))
         g_ptr_array_remove_index_fast(content->fresh, index);
     else
-        transaction_delete(content->operation->transaction, owner_of(content), node_name(&name, id));
+        transaction_delete(content->operation->transaction, owner_of(content), tree_node_name(&name, id));
 }
 
 /* Returns the extent that refers to the new node. */
@@ -116,7 +119,7 @@ static void stage_node(struct content *content, const struct node *node)
     struct node_name name;
     Disk__TreeNode record = DISK__TREE_NODE__INIT;
     record.extents = field_of_slice(extents_encode(node->extents, node->count, bytes));
-    record_store(content->operation, owner_of(content), node_name(&name, &node->id), &record);
+    record_store(content->operation, owner_of(content), tree_node_name(&name, &node->id), &record);
 }
 
 /* ---- Reading ---- */

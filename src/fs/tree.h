@@ -1,4 +1,4 @@
-/* fs/tree.h: the immutable tree of a file's older extents. Only fs/content.c uses it.
+/* fs/tree.h: the immutable tree of a file's older extents. Only fs/content.c changes it.
  *
  * A node is a sorted list of extents: of data in a leaf, and of further nodes otherwise. A changed node gets
  * a new id and the old one is deleted with the same transaction, so a reader sees one version of the file
@@ -11,6 +11,13 @@
 #include "fs/content.h"
 
 enum { TREE_NODE_MAX = 64, TREE_DEPTH_MAX = 16 };
+
+struct node_name {
+    uint8_t data[1 + BLOCK_ID_SIZE];
+};
+struct slice tree_node_name(struct node_name *buffer, const struct block_id *id);
+/* Reads a node's record into room for TREE_NODE_MAX extents. False when it is not one. */
+bool tree_decode(struct slice value, struct extent *extents, size_t *count);
 
 /* As content_map, without the recent extents. */
 int tree_map(struct content *content, struct extent_query query, GArray *found);

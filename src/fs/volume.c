@@ -39,7 +39,6 @@ static int read_volume(struct operation *operation, void *context G_GNUC_UNUSED)
         return error_set(&operation->call->error, EPROTONOSUPPORT,
                          "the volume has format version %u, and this program knows only version %d",
                          volume->format, VOLUME_FORMAT);
-    operation->fs->name_seed = volume->name_seed;
     return 0;
 }
 
@@ -53,12 +52,33 @@ static int expect_absent(struct operation *operation, uint64_t object, enum reco
     return rc == ENOENT ? 0 : rc;
 }
 
+void volume_store_format(struct operation *operation)
+{
+    Disk__Volume volume = DISK__VOLUME__INIT;
+    volume.format = VOLUME_FORMAT;
+    record_store(operation, OBJECT_VOLUME, record_name(TAG_VOLUME), &volume);
+}
+
+void volume_store_root(struct operation *operation)
+{
+    struct inode root;
+    inode_init(operation, &root, LAYER_ROOT, S_IFDIR | 0755, LAYER_ROOT);
+    root.attributes.uid = operation->fs->options.root_uid;
+    root.attributes.gid = operation->fs->options.root_gid;
+    inode_store(operation, &root);
+}
+
 static int format_volume(struct operation *operation, void *context)
 {
-    struct fs *fs = operation->fs;
+    const GArray *objects = context;
     int rc = read_volume(operation, NULL);
     if (rc != ENOENT)
         return rc;
+    /* Starting afresh would hand out the numbers of the inodes that are left, and so overwrite them. */
+    if (objects->len > 0)
+        return error_set(&operation->call->error, EUCLEAN,
+                         "the volume has lost its root directory but still holds files; run `shoal check "
+                         "VOLUME --repair` to put them in /lost+found");
     rc = expect_absent(operation, LAYER_ROOT, TAG_INODE);
     if (rc == 0)
         rc = expect_absent(operation, OBJECT_SERIALS, TAG_COUNTER);
@@ -66,32 +86,35 @@ static int format_volume(struct operation *operation, void *context)
         rc = expect_absent(operation, OBJECT_MOVES, TAG_COUNTER);
     if (rc != 0)
         return rc;
-
-    Disk__Volume volume = DISK__VOLUME__INIT;
-    volume.format = VOLUME_FORMAT;
-    volume.name_seed = fs->name_seed = *(uint64_t *)context;
-    record_store(operation, OBJECT_VOLUME, record_name(TAG_VOLUME), &volume);
+    volume_store_format(operation);
     volume_store_counter(operation, OBJECT_SERIALS, SERIAL_FIRST);
     volume_store_counter(operation, OBJECT_MOVES, 0);
-
-    struct inode root;
-    inode_init(operation, &root, LAYER_ROOT, S_IFDIR | 0755, LAYER_ROOT);
-    root.attributes.uid = fs->options.root_uid;
-    root.attributes.gid = fs->options.root_gid;
-    inode_store(operation, &root);
+    volume_store_root(operation);
     return 0;
+}
+
+void volume_attach(struct fs *fs, struct table *table)
+{
+    *fs = (struct fs){.options = {.table = table, .write_mode = WRITE_MODE_SYNC}, .host = table_host(table)};
+    host_lock(fs->host);
+    fs->mount_id = host_random(fs->host);
+    host_unlock(fs->host);
+}
+
+int volume_check_format(struct fs *fs, struct call *call)
+{
+    return operation_run(fs, call, TRANSACTION_READ, read_volume, NULL);
 }
 
 int volume_load(struct fs *fs, struct call *call)
 {
-    host_lock(fs->host);
-    fs->mount_id = host_random(fs->host);
-    uint64_t name_seed = host_random(fs->host);
-    host_unlock(fs->host);
-
-    int rc = operation_run(fs, call, TRANSACTION_READ, read_volume, NULL);
-    if (rc == ENOENT)
-        rc = operation_run(fs, call, TRANSACTION_WRITE | TRANSACTION_THROUGH, format_volume, &name_seed);
+    int rc = volume_check_format(fs, call);
+    if (rc != ENOENT)
+        return rc;
+    g_autoptr(GArray) objects = g_array_new(false, false, sizeof(uint64_t));
+    rc = table_list_objects(fs->options.table, call, 0, 1, objects);
+    if (rc == 0)
+        rc = operation_run(fs, call, TRANSACTION_WRITE | TRANSACTION_THROUGH, format_volume, objects);
     return rc;
 }
 

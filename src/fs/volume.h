@@ -2,13 +2,12 @@
 #pragma once
 #include "fs/fs.h"
 
-enum { VOLUME_FORMAT = 1 };
+enum { VOLUME_FORMAT = 2 };
 
 struct fs {
     struct layer layer;
     struct fs_options options;
     struct host *host;
-    uint64_t name_seed;
     uint64_t mount_id; /* Random. With ids_made it names small blocks and tree nodes. */
     atomic_uint_fast64_t ids_made;
     /* Until a call has been answered nothing above can be caching, and may still be setting on_recall. */
@@ -33,8 +32,16 @@ static inline struct fs *fs_of(struct layer *layer)
 
 struct operation;
 
-/* Reads the volume record, making it and the root if this is the first use. */
+/* Enough of a struct fs for operations that unlink and truncate nothing, for those who work on a volume
+ * without mounting it. There is nothing to release. */
+void volume_attach(struct fs *fs, struct table *table);
+/* ENOENT when there is no volume record, and EPROTONOSUPPORT for another format. */
+int volume_check_format(struct fs *fs, struct call *call);
+/* The same, but makes the volume if this is its first use. EUCLEAN if it has lost the record. */
 int volume_load(struct fs *fs, struct call *call);
+void volume_store_format(struct operation *operation);
+/* An empty root, owned as the options say. */
+void volume_store_root(struct operation *operation);
 /* A serial that nobody has had or will have. */
 int volume_take_serial(struct fs *fs, struct call *call, uint64_t *serial);
 /* The number for a new inode: directories spread over the partitions, and the rest stay by their parent. */

@@ -18,7 +18,8 @@ WITH_A_TICKET = REPORTING | {
     "join": ["folder"], "mount": ["main", "."], "wait": [], "volume create": ["name"],
     "volume set": ["name", "--copies", "2"], "volume remove": ["name", "--yes"], "config get": ["lease"],
     "config set": ["lease", "5s"], "ticket create": ["--role", "admin"],
-    "node set": ["name", "--capacity", "1G"], "node drain": ["name"], "node remove": ["name"]}
+    "node set": ["name", "--capacity", "1G"], "node drain": ["name"], "node remove": ["name"],
+    "check": ["main"]}
 COMMANDS = LOCAL | WITH_A_TICKET
 
 

@@ -1,0 +1,38 @@
+"""`shoal check`."""
+
+import json
+import os
+
+from harness.checks import assert_refused
+from harness.files import MIB, content, make_tree, write_synced
+
+
+def block_files(cluster):
+    return [path for node in cluster.nodes for path in node.path.glob("store/blocks/*/*")]
+
+
+def test_check_passes_a_sound_volume_and_names_a_file_that_lost_its_blocks(cluster, mount):
+    name = b"odd\n\x1b[2J\xff"
+    make_tree(mount / "tree", 20)
+    cluster.wait()
+    assert "no damage" in cluster.shoal("check", "main").stdout
+    assert_refused(cluster.shoal("check", "other", check=False), "other", "main")
+
+    mount.remount()
+    cluster.wait()
+    others = set(block_files(cluster))
+    write_synced(mount / "tree" / os.fsdecode(name), content(1, MIB))
+    cluster.wait()
+    for path in set(block_files(cluster)) - others:
+        path.write_bytes(bytes(path.stat().st_size))
+
+    escaped = "/tree/odd\\x0a\\x1b[2J\\xff"
+    result = cluster.shoal("check", "main", "--repair", check=False)
+    assert result.returncode == 1 and "cannot be mended" in result.stderr
+    assert result.stdout.startswith(f"{escaped}: {MIB} bytes cannot be read")
+    report = json.loads(cluster.shoal("check", "main", "--json", check=False).stdout)
+    assert [(found["kind"], found["path"]) for found in report["findings"]] == [("content", escaped)]
+    assert report["remaining"] == 1
+
+    (mount / "tree" / os.fsdecode(name)).unlink()
+    assert cluster.report("check", "main")["findings"] == []
