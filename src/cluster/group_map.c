@@ -1,6 +1,7 @@
 #include "cluster/group_map.h"
 
 #include "base/bytes.h"
+#include "cluster/catalog.h"
 
 struct known_table {
     uint64_t id;
@@ -71,12 +72,18 @@ void group_map_set_table(struct group_map *map, uint32_t table, const struct tab
     g_hash_table_replace(map->tables, &known->id, known);
 }
 
+/* Bits never fall, so one wrong hint would otherwise misdirect every request from then on. */
+static bool can_exist(uint64_t partition)
+{
+    return partition_bits(partition) <= (partition_table(partition) == CATALOG_TABLE ? 0 : CATALOG_BITS_MAX);
+}
+
 void group_map_learn_bits(struct group_map *map, uint64_t partition)
 {
     uint64_t table = partition_table(partition);
     struct known_table *known = g_hash_table_lookup(map->tables, &table);
     enum half half = partition_half(partition);
-    if (known)
+    if (known && can_exist(partition))
         known->shape.bits[half] = MAX(known->shape.bits[half], partition_bits(partition));
 }
 
@@ -260,7 +267,8 @@ void group_map_trim(struct group_map *map, size_t limit, const uint64_t *kept, s
 
 bool group_hint_from_wire(const Wire__GroupHint *wire, struct group_hint *hint)
 {
-    if (!wire || wire->n_nodes > GROUP_MEMBERS_MAX || !partition_is_valid(wire->group))
+    if (!wire || wire->n_nodes > GROUP_MEMBERS_MAX || !partition_is_valid(wire->group) ||
+        !can_exist(wire->group))
         return false;
     *hint = (struct group_hint){.epoch = wire->epoch, .term = wire->term, .home = wire->home};
     for (; hint->count < wire->n_nodes; hint->count++)

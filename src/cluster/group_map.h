@@ -30,7 +30,8 @@ void group_map_free(struct group_map *map);
 void group_map_set_table(struct group_map *map, uint32_t table, const struct table_shape *shape);
 /* Forgets its groups too. */
 void group_map_remove_table(struct group_map *map, uint32_t table);
-/* The partition exists, so its half has at least its bits. Ignored for an unknown table. */
+/* The partition exists, so its half has at least its bits. Ignored for an unknown table, and for
+ * more bits than that table can have. */
 void group_map_learn_bits(struct group_map *map, uint64_t partition);
 /* NULL for an unknown table. Valid until the map next changes. */
 const struct table_shape *group_map_table(const struct group_map *map, uint32_t table);

@@ -110,6 +110,16 @@ static void only_a_miss_or_a_hint_against_the_plan_is_doubted(void **state)
     assert_int_equal(doubted, group_at(2));
 }
 
+static void bits_that_no_table_can_have_are_ignored(void **state)
+{
+    group_map_set_table(*state, CATALOG_TABLE, &(struct table_shape){0});
+    group_map_learn_bits(*state, partition_at(CATALOG_TABLE, HALF_RECORDS, 1, 0));
+    assert_int_equal(group_map_table(*state, CATALOG_TABLE)->bits[HALF_RECORDS], 0);
+    group_map_learn_bits(*state, partition_at(TABLE, HALF_RECORDS, BITS + 1, 0));
+    group_map_learn_bits(*state, partition_at(TABLE, HALF_RECORDS, PREFIX_BITS, 0));
+    assert_int_equal(group_map_table(*state, TABLE)->bits[HALF_RECORDS], BITS + 1);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -119,6 +129,7 @@ int main(void)
                                         free_map),
         cmocka_unit_test_setup_teardown(only_a_miss_or_a_hint_against_the_plan_is_doubted, make_map,
                                         free_map),
+        cmocka_unit_test_setup_teardown(bits_that_no_table_can_have_are_ignored, make_map, free_map),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
