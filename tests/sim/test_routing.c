@@ -100,7 +100,7 @@ static void records_are_found_with_a_tiny_map_and_with_a_wrong_one(uint64_t seed
     scene_free(&scene);
 }
 
-static void blocks_are_found_with_a_tiny_map(uint64_t seed)
+static void blocks_are_found_with_a_tiny_map_and_with_a_wrong_one(uint64_t seed)
 {
     struct scene scene = scene_new(seed);
     struct sample samples[BLOCKS];
@@ -109,6 +109,13 @@ static void blocks_are_found_with_a_tiny_map(uint64_t seed)
     world_run_for(scene.blocks->world, 3000);
     for (unsigned i = 0; i < BLOCKS; i++)
         CHECK(scene_read(scene.blocks, &samples[i]) == 0);
+    scene.cluster->settings.map_cache_entries = 100;
+    mislead_client(&scene);
+    for (unsigned i = 0; i < BLOCKS; i++)
+        CHECK(scene_read(scene.blocks, &samples[i]) == 0);
+    mislead_client(&scene);
+    for (unsigned i = 0; i < BLOCKS; i++)
+        scene_write(scene.blocks, KIB);
     scene_free(&scene);
 }
 
@@ -116,7 +123,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         SCENARIO(records_are_found_with_a_tiny_map_and_with_a_wrong_one, 5),
-        SCENARIO(blocks_are_found_with_a_tiny_map, 5),
+        SCENARIO(blocks_are_found_with_a_tiny_map_and_with_a_wrong_one, 5),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
