@@ -31,10 +31,10 @@ struct command {
 };
 
 extern const struct command command_up, command_down, command_init, command_join, command_serve,
-    command_mount, command_umount, command_status, command_wait, command_check, command_node_list,
-    command_node_set, command_node_drain, command_node_remove, command_volume_create, command_volume_list,
-    command_volume_set, command_volume_remove, command_config_list, command_config_get, command_config_set,
-    command_ticket_create, command_ticket_list;
+    command_mount, command_umount, command_status, command_wait, command_scrub, command_check,
+    command_node_list, command_node_set, command_node_drain, command_node_remove, command_volume_create,
+    command_volume_list, command_volume_set, command_volume_remove, command_config_list, command_config_get,
+    command_config_set, command_ticket_create, command_ticket_list;
 
 /* One run of one command. */
 struct cli {

@@ -439,10 +439,14 @@ const GArray *block_index_removed_tables(const struct block_index *index)
 static int recover_entry(struct block_index *index, enum key_kind kind, const struct block_entry *entry,
                          struct error *error)
 {
-    g_autoptr(GBytes) start = NULL;
+    g_autoptr(GBytes) file = NULL;
+    struct slice name = block_name_slice(&entry->name);
     if (kind == KEY_ERASING ||
-        store_block_read(index->store, block_name_slice(&entry->name), 0, 1, &start, error) == ENOENT)
+        store_block_read(index->store, name, 0, block_frames_size(entry->length), &file, error) == ENOENT)
         return erase_file(index, kind, &entry->name, error);
+    /* The process may have ended before the file's name was durable, and a repeated write would count it. */
+    if (file)
+        logged(store_block_put(index->store, name, file, error), error);
     /* It may have been acknowledged. If it cannot be read, the first reader has it mended. */
     return list_entry(index, entry, error);
 }

@@ -1,6 +1,7 @@
 /* Replaces this node's damaged copies with sound ones from the other members, one at a time.
  *
- * What is given up or does not fit in the queue comes back with the next read that meets the damage. */
+ * What is given up or does not fit in the queue comes back with the next read or scrub that meets the damage.
+ */
 #include "base/log.h"
 #include "table/block_server_i.h"
 
@@ -107,21 +108,36 @@ void block_mender_free(struct block_mender *mender)
     g_free(mender);
 }
 
+static GList *find(const struct block_mender *mender, const struct block_name *name)
+{
+    GList *link = mender->queue.head;
+    while (link &&
+           !slice_equal(block_name_slice(&((const struct damage *)link->data)->name), block_name_slice(name)))
+        link = link->next;
+    return link;
+}
+
+/* Those that have been tried in vain make way for it. */
 void block_mender_add(struct block_mender *mender, const struct block_name *name)
 {
-    if (mender->queue.length >= QUEUE_MAX || block_mender_has(mender, name))
+    if (find(mender, name))
         return;
     log_warning("this node's copy of %s is damaged", block_name_describe(name).text);
+    if (mender->queue.length >= QUEUE_MAX)
+        g_free(g_queue_pop_tail(&mender->queue));
     struct damage *damage = g_new(struct damage, 1);
     *damage = (struct damage){.name = *name, .due_ms = host_now_ms(mender->server->host)};
-    g_queue_push_tail(&mender->queue, damage);
+    g_queue_push_nth(&mender->queue, damage, mender->ask.is_open || mender->waiter.put);
     schedule(mender);
 }
 
 bool block_mender_has(const struct block_mender *mender, const struct block_name *name)
 {
-    for (const GList *link = mender->queue.head; link; link = link->next)
-        if (slice_equal(block_name_slice(&((const struct damage *)link->data)->name), block_name_slice(name)))
-            return true;
-    return false;
+    return find(mender, name) != NULL;
+}
+
+bool block_mender_is_trying(const struct block_mender *mender, const struct block_name *name)
+{
+    const GList *link = find(mender, name);
+    return link && ((const struct damage *)link->data)->rounds == 0;
 }

@@ -75,7 +75,7 @@ void block_server_remove_table(struct block_server *server, uint32_t table)
 bool block_server_may_remove(struct block_server *server, uint64_t partition, uint64_t node)
 {
     const struct share *share = block_shares_get(server->shares, partition);
-    return share && share_may_remove(share, node);
+    return groups_is_barred(server->groups, node) || (share && share_may_remove(share, node));
 }
 
 void block_server_report(struct block_server *server, uint64_t partition, struct block_report *report)

@@ -31,7 +31,8 @@ void block_server_delete(struct block_server *server, uint32_t table, const stru
 /* Erases this node's blocks of a removed table, in the background. */
 void block_server_remove_table(struct block_server *server, uint32_t table);
 
-/* The gate of table/group.h: whether a leaving member has handed over its blocks, or can be done without. */
+/* The gate of table/group.h: whether a leaving member has handed over its blocks, can be done without, or has
+ * been declared lost. */
 bool block_server_may_remove(struct block_server *server, uint64_t partition, uint64_t node);
 
 struct block_report {

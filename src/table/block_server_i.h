@@ -107,6 +107,8 @@ void block_mender_free(struct block_mender *mender);
 /* This node's copy is damaged. It stays until a sound one replaces it, since most of it may be good. */
 void block_mender_add(struct block_mender *mender, const struct block_name *name);
 bool block_mender_has(const struct block_mender *mender, const struct block_name *name);
+/* Some member has yet to be asked for it for the first time. */
+bool block_mender_is_trying(const struct block_mender *mender, const struct block_name *name);
 
 /* ---- block_level.c, which runs one pull or shedding at a time ---- */
 

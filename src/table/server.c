@@ -62,12 +62,15 @@ int table_server_open(const struct table_server_options *options, struct table_s
         table_server_close(server);
         return rc;
     }
+    server->scrubber = scrubber_new(server->blocks);
     *out = server;
     return 0;
 }
 
 void table_server_close(struct table_server *server)
 {
+    if (server->scrubber)
+        scrubber_free(server->scrubber);
     if (server->blocks)
         block_server_close(server->blocks);
     if (server->groups)

@@ -4,6 +4,7 @@
 #pragma once
 #include "table/block_server.h"
 #include "table/group.h"
+#include "table/scrub.h"
 #include "table/space.h"
 
 struct table_server_options {
@@ -27,6 +28,7 @@ struct table_server {
     struct block_server *blocks;
     struct space *space;
     struct homes *homes;
+    struct scrubber *scrubber;
 };
 
 int table_server_open(const struct table_server_options *options, struct table_server **out,
