@@ -5,7 +5,7 @@
 #include "proto/block.pb-c.h"
 #include "table/block_client_i.h"
 
-enum { AUDIT_TIMEOUT_MS = 20000, IDS_MAX = 256 };
+enum { AUDIT_TIMEOUT_MS = 20000 };
 
 struct answer {
     struct poll *poll;
@@ -111,8 +111,6 @@ static int ask_group(struct poll *poll, Wire__BlockAudit *body)
     return any_answered ? 0 : EAGAIN;
 }
 
-/* ---- Listing ---- */
-
 static gint compare_ids(gconstpointer a, gconstpointer b)
 {
     return memcmp(a, b, BLOCK_ID_SIZE);
@@ -166,8 +164,7 @@ int block_audit_list(struct block_client *client, struct call *call, struct bloc
     for (size_t i = BLOCK_ID_SIZE; i-- > 0 && ++next.bytes[i] == 0;)
         continue;
     Wire__BlockAudit body = WIRE__BLOCK_AUDIT__INIT;
-    body.action = WIRE__BLOCK_AUDIT__ACTION__LIST;
-    body.ids = field_of_slice(slice_of(&cursor->after, BLOCK_ID_SIZE));
+    body.after = field_of_slice(slice_of(&cursor->after, BLOCK_ID_SIZE));
     struct poll poll = {.client = client, .call = call};
     host_lock(client->host);
     int rc = cursor->is_at_end ? 0 : EAGAIN;
@@ -181,96 +178,4 @@ int block_audit_list(struct block_client *client, struct call *call, struct bloc
     forget_answers(&poll);
     host_unlock(client->host);
     return rc;
-}
-
-/* ---- Counting and deleting ---- */
-
-/* The ids of one request, and their places in the caller's list. */
-struct batch {
-    size_t count;
-    struct block_id ids[IDS_MAX];
-    size_t places[IDS_MAX];
-};
-
-static void count_copies(const struct poll *poll, const struct batch *batch, struct block_copies *copies)
-{
-    const struct table_shape *shape = group_map_table(poll->client->map, poll->client->table);
-    for (size_t i = 0; i < batch->count; i++) {
-        struct block_copies counted = {.wanted = MIN(shape->copies, poll->route.count)};
-        for (unsigned member = 0; member < poll->route.count; member++) {
-            const Wire__BlockAudited *answer = answer_at(poll, member);
-            if (answer && answer->n_sound == batch->count)
-                counted.sound += answer->sound[i] != 0;
-            else
-                counted.unknown++;
-        }
-        copies[batch->places[i]] = counted;
-    }
-}
-
-static gint compare_places(gconstpointer a, gconstpointer b, gpointer ids)
-{
-    return compare_ids((struct block_id *)ids + *(const size_t *)a,
-                       (struct block_id *)ids + *(const size_t *)b);
-}
-
-/* Asks about the ids at `places`, a partition at a time. */
-static int ask_about(struct poll *poll, Wire__BlockAudit__Action action, const struct block_id *ids,
-                     GArray *places, struct block_copies *copies)
-{
-    g_array_sort_with_data(places, compare_places, (gpointer)ids);
-    int rc = 0;
-    host_lock(poll->client->host);
-    for (guint done = 0; done < places->len && (rc == 0 || rc == EAGAIN);) {
-        const size_t *place = &g_array_index(places, size_t, done);
-        rc = find_route(poll, &ids[*place]);
-        struct batch batch = {0};
-        for (; rc == 0 && batch.count < MIN(places->len - done, IDS_MAX) &&
-               partition_holds(poll->route.partition, block_prefix(&ids[place[batch.count]]));
-             batch.count++) {
-            batch.places[batch.count] = place[batch.count];
-            batch.ids[batch.count] = ids[place[batch.count]];
-        }
-        Wire__BlockAudit body = WIRE__BLOCK_AUDIT__INIT;
-        body.action = action;
-        body.ids = field_of_slice(slice_of(batch.ids, batch.count * BLOCK_ID_SIZE));
-        if (rc == 0)
-            rc = ask_group(poll, &body);
-        if (rc == 0 && copies)
-            count_copies(poll, &batch, copies);
-        done += rc == 0 ? batch.count : 0;
-    }
-    forget_answers(poll);
-    host_unlock(poll->client->host);
-    return rc;
-}
-
-static GArray *all_places(size_t count)
-{
-    GArray *places = g_array_sized_new(false, false, sizeof(size_t), (guint)count);
-    for (size_t i = 0; i < count; i++)
-        g_array_append_val(places, i);
-    return places;
-}
-
-int block_audit_count(struct block_client *client, struct call *call, const struct block_id *ids,
-                      size_t count, struct block_copies *copies)
-{
-    struct poll poll = {.client = client, .call = call};
-    g_autoptr(GArray) places = all_places(count);
-    int rc = ask_about(&poll, WIRE__BLOCK_AUDIT__ACTION__COUNT, ids, places, copies);
-    /* A copy may have moved from a member that answered late to one that answered early. */
-    g_array_set_size(places, 0);
-    for (size_t i = 0; i < count && rc == 0; i++)
-        if (copies[i].sound == 0)
-            g_array_append_val(places, i);
-    return rc == 0 ? ask_about(&poll, WIRE__BLOCK_AUDIT__ACTION__COUNT, ids, places, copies) : rc;
-}
-
-int block_audit_delete(struct block_client *client, struct call *call, const struct block_id *ids,
-                       size_t count)
-{
-    struct poll poll = {.client = client, .call = call};
-    g_autoptr(GArray) places = all_places(count);
-    return ask_about(&poll, WIRE__BLOCK_AUDIT__ACTION__DELETE, ids, places, NULL);
 }

@@ -13,6 +13,7 @@ enum {
     SOON_MS = 1000,
     CHOICE_MS = 50, /* For the other mates' digests to arrive, before the most urgent pass is chosen. */
     SWAP_TIMEOUT_MS = 2000,
+    ARRIVED_AFTER_MS = 4000,
     SETTLED_FOR_MS = 5 * 60 * 1000,
     /* After a pass that moved nothing, which bounds the share of time spent on a large, lasting difference.
      */
@@ -31,6 +32,7 @@ struct pass {
     unsigned slot;
     uint64_t state;
     bool was_heard; /* The slot, in this epoch, before the pass began. */
+    bool is_late;   /* Nothing that an earlier epoch wrote was still on its way when it began. */
 };
 
 struct block_leveller {
@@ -109,7 +111,7 @@ static bool is_worth_a_pass(const struct share *share, unsigned slot)
     for (unsigned holder = 0; holder < share->members.holders; holder++)
         if (!share_is_in_reach(share, holder))
             return false;
-    return own_digest != 0;
+    return own_digest != 0 && share->members.holders > 0;
 }
 
 static void want_pass(struct block_leveller *leveller, struct share *share, unsigned slot)
@@ -162,6 +164,7 @@ static void start_next_pass(void *context)
         leveller->pass = *pass;
         leveller->pass.state = state_of(share, pass->slot);
         leveller->pass.was_heard = slot->is_heard;
+        leveller->pass.is_late = host_now_ms(leveller->server->host) - share->since_ms >= ARRIVED_AFTER_MS;
         if (pass->slot == SLOT_SHEDDING)
             leveller->shedding = block_shedding_start(leveller->server, &share->members);
         else
@@ -183,7 +186,8 @@ void block_leveller_end_pass(struct block_leveller *leveller, struct block_pass_
         slot->settled_until_ms = is_settled ? now_ms + SETTLED_FOR_MS : 0;
         if (result.blocks_moved == 0)
             slot->rest_until_ms = now_ms + (uint64_t)result.requests * REST_MS_PER_REQUEST;
-        if (leveller->pass.was_heard && !result.fell_short)
+        if (leveller->pass.was_heard && !result.fell_short &&
+            (result.end == BLOCK_PASS_SETTLED || leveller->pass.is_late))
             share_note_level(share, leveller->pass.slot);
         /* After a fetch a spare may be able to shed, and after that a leaver may be drained. */
         if (result.blocks_moved > 0 || result.end == BLOCK_PASS_AGAIN_SOON)

@@ -29,15 +29,14 @@ static void read_file(void *context)
                       block_frames_verify(frames, &reading->name.id, reading->offset / BLOCK_FRAME_SIZE));
 }
 
-bool block_file_is_sound(struct store *store, const struct block_entry *entry, size_t first_piece)
+bool block_file_is_sound(struct store *store, const struct block_entry *entry)
 {
-    size_t offset = first_piece * BLOCK_FRAME_SIZE;
-    size_t size = block_frames_size(entry->length) - offset;
+    size_t size = block_frames_size(entry->length);
     g_autoptr(GBytes) frames = NULL;
     struct error error;
-    return store_block_read(store, block_name_slice(&entry->name), offset, size + 1, &frames, &error) == 0 &&
+    return store_block_read(store, block_name_slice(&entry->name), 0, size + 1, &frames, &error) == 0 &&
            g_bytes_get_size(frames) == size &&
-           block_frames_verify(slice_of_bytes(frames), &entry->name.id, first_piece);
+           block_frames_verify(slice_of_bytes(frames), &entry->name.id, 0);
 }
 
 static Wire__BlockStatus judge(const struct reading *reading)

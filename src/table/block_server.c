@@ -40,6 +40,7 @@ int block_server_open(const struct block_server_options *options, struct block_s
                                     .map = options->map,
                                     .space = options->space,
                                     .settings = options->settings,
+                                    .incarnation = options->incarnation,
                                     .disk = disk,
                                     .index = block_disk_index(disk),
                                     .peers = block_peers_new(options->host),

@@ -18,6 +18,7 @@ struct block_server_options {
     struct group_map *map;
     struct space *space;
     const struct settings *settings;
+    uint64_t incarnation; /* This node's. */
 };
 int block_server_open(const struct block_server_options *options, struct block_server **out,
                       struct error *error);

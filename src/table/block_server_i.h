@@ -15,13 +15,13 @@ struct block_server {
     struct group_map *map;
     struct space *space;
     const struct settings *settings;
+    uint64_t incarnation;
     struct block_disk *disk;
     struct block_index *index;
     struct block_peers *peers;
 
     GHashTable *writes; /* By name. */
     uint64_t write_bytes, read_bytes;
-    unsigned audits; /* Under way. */
     GQueue deletions;
     struct block_mender *mender;
     struct block_leveller *leveller;
@@ -82,8 +82,8 @@ bool block_server_put_fetched(struct block_server *server, struct message *reply
 /* ---- block_read.c ---- */
 
 host_handler block_handle_read;
-/* Slow, and without the lock. Whether the file is sound from that piece to its proper end. */
-bool block_file_is_sound(struct store *store, const struct block_entry *entry, size_t first_piece);
+/* Slow, and without the lock. Whether the file is whole and sound. */
+bool block_file_is_sound(struct store *store, const struct block_entry *entry);
 
 /* ---- block_audited.c ---- */
 

@@ -84,17 +84,39 @@ static void take_up_role(struct block_shares *shares, struct share *share)
     }
 }
 
+/* Whether a member has gone whose blocks this node cannot vouch for, so that some may be down to one copy. */
+static bool has_lost_copies(const struct share *before, const struct block_members *now)
+{
+    uint32_t remaining = 0;
+    for (unsigned slot = 0; slot < now->hint.count; slot++)
+        remaining |= 1U << share_slot_of(before, now->hint.nodes[slot]);
+    bool is_level = true;
+    for (unsigned slot = 0; slot < before->members.hint.count; slot++)
+        if (remaining >> slot & 1 && share_is_in_reach(before, slot))
+            is_level &= before->level_with >> slot & 1;
+    for (unsigned slot = 0; slot < before->members.hint.count; slot++)
+        if (!(remaining >> slot & 1) && !before->slots[slot].is_drained &&
+            (slot < before->members.staying || !is_level))
+            return true;
+    return false;
+}
+
 static struct share *obtain(struct block_shares *shares, const struct block_members *members)
 {
     struct share *share = g_hash_table_lookup(shares->by_partition, &members->partition);
     if (share && block_members_equal(&share->members, members))
         return share;
+    struct share *before = share;
+    if (before && has_lost_copies(before, members))
+        set_seasoned(before, false);
     share = g_new0(struct share, 1);
     share->members = *members;
     share->server = shares->server;
     share->since_ms = host_now_ms(shares->server->host);
-    for (unsigned slot = 0; slot < members->hint.count; slot++)
-        share->slots[slot].node = members->hint.nodes[slot];
+    for (unsigned slot = 0; slot < members->hint.count; slot++) {
+        uint64_t node = share->slots[slot].node = members->hint.nodes[slot];
+        share->slots[slot].incarnation = before ? before->slots[share_slot_of(before, node)].incarnation : 0;
+    }
     g_hash_table_replace(shares->by_partition, &share->members.partition, share);
     if (members->self != BLOCK_NO_SLOT)
         take_up_role(shares, share);
@@ -200,6 +222,7 @@ Wire__BlockDigest share_describe(const struct share *share)
     if (share->members.self == BLOCK_NO_SLOT)
         return digest;
     digest.epoch = share->members.hint.epoch;
+    digest.incarnation = share->server->incarnation;
     digest.level_with = own_level(share);
     digest.seasoned = share->is_seasoned;
     digest.drained = is_drained(share);
@@ -223,9 +246,15 @@ void share_learn(struct share *share, unsigned slot, uint64_t node, const Wire__
     known->bytes = digest->bytes;
     if (slot == SLOT_GUEST || digest->epoch != share->members.hint.epoch)
         return;
+    if (known->incarnation != 0 && known->incarnation != digest->incarnation) {
+        /* It has lost its copies, and is back in its old slot. */
+        share->level_with = 1U << share->members.self;
+        set_seasoned(share, false);
+    }
+    known->incarnation = digest->incarnation;
     known->is_heard = true;
     known->is_drained |= digest->drained != 0;
-    known->is_seasoned |= digest->seasoned != 0;
+    known->is_seasoned = digest->seasoned != 0;
     known->level_with |= digest->level_with;
     if (digest->digest == 0 || digest->digest == share_summary(share)->digest)
         share_note_level(share, slot);
@@ -283,7 +312,11 @@ static bool can_do_without_the_absent(const struct share *share)
             level_with &= known->level_with;
     }
     present |= 1U << members->self;
-    return absent < block_write_quorum(members) && is_seasoned && (present & ~level_with) == 0;
+    /* A full group can promote nobody until a voter goes, and waiting would in the end cost it its majority.
+     */
+    unsigned too_many =
+        members->hint.count == GROUP_VOTERS_MAX ? members->holders / 2 + 1 : block_write_quorum(members);
+    return absent < too_many && is_seasoned && (present & ~level_with) == 0;
 }
 
 bool share_may_remove(const struct share *share, uint64_t node)

@@ -24,6 +24,7 @@ enum { SLOT_SHEDDING = GROUP_MEMBERS_MAX, SLOT_GUEST, SLOT_COUNT };
 struct share_slot {
     /* What the node last said. */
     uint64_t node, digest, bytes;
+    uint64_t incarnation; /* Kept from epoch to epoch; 0 until it is heard. */
     /* The same, but only if it said so in this epoch. */
     bool is_heard, is_drained, is_seasoned;
     uint32_t level_with;
@@ -39,7 +40,8 @@ struct share {
     struct block_server *server;
     uint64_t since_ms;
     uint32_t level_with; /* A bit for each slot whose blocks this node has all had. */
-    /* This node has had every block from the time when the group had one member, and so made one copy. */
+    /* This node has had every block from the last time when some had only one copy: because the group had one
+     * member, or because a member went without handing over. */
     bool is_seasoned;
     bool is_epoch_durable;
     struct share_slot slots[SLOT_COUNT];

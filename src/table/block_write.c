@@ -280,7 +280,8 @@ static Wire__BlockStatus check_write(struct block_server *server, const struct m
     if (!block_name_parse(body->name, &entry->name) || entry->length == 0 ||
         body->n_silent > GROUP_MEMBERS_MAX)
         return WIRE__BLOCK_STATUS__BLOCK_STATUS_INVALID;
-    if (!block_server_members(server, block_server_locate(server, &entry->name), members))
+    if (!block_server_members(server, block_server_locate(server, &entry->name), members) ||
+        members->holders == 0)
         return WIRE__BLOCK_STATUS__BLOCK_STATUS_STALE;
     block_server_note_client(server);
     return WIRE__BLOCK_STATUS__BLOCK_STATUS_OK;

@@ -203,7 +203,7 @@ static void read_piece(void *context)
 {
     struct piece *piece = &((struct scrubber *)context)->piece;
     if (piece->partition == 0) {
-        piece->is_sound = block_file_is_sound(piece->store, &piece->block, 0);
+        piece->is_sound = block_file_is_sound(piece->store, &piece->block);
         piece->bytes = piece->block.length;
         set_key(&piece->last, block_name_slice(&piece->block.name));
         return;

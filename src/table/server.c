@@ -44,6 +44,7 @@ static int open_blocks(struct table_server *server, const struct table_server_op
         .groups = server->groups,
         .map = options->map,
         .space = server->space,
+        .incarnation = options->self.incarnation,
         .settings = options->settings,
     };
     return block_server_open(&blocks, &server->blocks, error);

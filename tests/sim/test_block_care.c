@@ -279,34 +279,6 @@ static void a_listing_has_each_block_once_with_an_age_that_outlasts_a_restart(ui
     block_scene_free(scene);
 }
 
-static void copies_are_counted_and_blocks_deleted_by_id(uint64_t seed)
-{
-    struct block_scene *scene = block_scene_new(seed, (struct sim_cluster_options){0});
-    struct sim_node *nodes = scene->cluster->nodes;
-    struct sample samples[4];
-    write_samples(scene, samples, 4, LENGTH);
-    struct block_id ids[4];
-    for (unsigned i = 0; i < 4; i++) {
-        ids[i] = samples[i].id;
-        for (unsigned node = 0; node < i; node++)
-            remove_file(scene, &nodes[node], &samples[i]);
-    }
-    struct block_copies copies[4];
-    CHECK(block_audit_count(scene->blocks, &(struct call){0}, ids, 4, copies) == 0);
-    for (unsigned i = 0; i < 4; i++)
-        CHECK(copies[i].sound == 3 - i && copies[i].wanted == 3 && copies[i].unknown == 0);
-    world_run_for(scene->world, 1000);
-    CHECK(scene_count_copies(scene, &samples[2]) == 3);
-
-    CHECK(block_audit_delete(scene->blocks, &(struct call){0}, ids + 1, 3) == 0);
-    g_autoptr(GArray) found = list_blocks(scene);
-    CHECK(found->len == 1 && scene_count_copies(scene, &samples[1]) == 0);
-    sim_node_crash(scene->cluster, &nodes[0]);
-    CHECK(block_audit_count(scene->blocks, &(struct call){0}, ids, 1, copies) == 0);
-    CHECK(copies[0].sound == 2 && copies[0].unknown == 1);
-    block_scene_free(scene);
-}
-
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -317,7 +289,6 @@ int main(void)
         SCENARIO(the_background_scrub_is_slow_and_resumes_after_restarts, 1),
         SCENARIO(under_any_faults_the_background_scrub_mends_every_copy, 20),
         SCENARIO(a_listing_has_each_block_once_with_an_age_that_outlasts_a_restart, 3),
-        SCENARIO(copies_are_counted_and_blocks_deleted_by_id, 3),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

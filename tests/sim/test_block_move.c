@@ -259,6 +259,32 @@ static void a_founder_that_dies_before_its_blocks_are_copied_is_waited_for(uint6
     move_free(move);
 }
 
+/* Nodes 1 and 2 alone have the blocks of the first partition. */
+static void after_a_member_has_lost_its_disk_the_last_holder_is_waited_for(uint64_t seed)
+{
+    struct move *move = move_new(seed, 2);
+    struct sim_cluster *cluster = move->scene->cluster;
+    struct sim_node *wiped = node_at(move, 1);
+    write_some(move, 40, LENGTH);
+    cluster->settings.repair_bytes_per_second = 16 << 10;
+    sim_node_crash(cluster, wiped);
+    store_close(wiped->disk);
+    wiped->disk = world_new_disk(cluster->world);
+    wiped->member.incarnation++;
+    cluster->options.nodes = 1; /* It is a founder no more. */
+    sim_node_start(cluster, wiped);
+    cluster->options.nodes = NODES;
+    run_for(move, 6000);
+    CHECK(is_as_planned(move));
+    sim_node_crash(cluster, node_at(move, 2));
+    cluster->settings.repair_bytes_per_second = 16 << 20;
+    replace_node(move, 2, 5);
+    CHECK(!becomes(move, is_as_planned, 30000));
+    sim_node_start(cluster, node_at(move, 2));
+    CHECK(becomes(move, is_settled, 30000));
+    move_free(move);
+}
+
 static void a_leaver_that_is_declared_lost_is_not_waited_for(uint64_t seed)
 {
     struct move *move = move_new(seed, 1);
@@ -438,6 +464,7 @@ int main(void)
         SCENARIO(a_dead_leaver_with_the_only_copies_is_waited_for_while_writing_goes_on, 1),
         SCENARIO(a_founder_that_dies_before_its_blocks_are_copied_is_waited_for, 1),
         SCENARIO(a_leaver_that_is_declared_lost_is_not_waited_for, 1),
+        SCENARIO(after_a_member_has_lost_its_disk_the_last_holder_is_waited_for, 2),
         SCENARIO(repair_keeps_to_its_rate_and_gives_way_to_clients, 1),
         SCENARIO(the_partition_with_the_fewest_copies_is_repaired_first, 4),
         SCENARIO(under_any_faults_moves_and_splits_lose_no_copy_and_reads_never_miss, 24),

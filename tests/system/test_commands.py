@@ -13,7 +13,8 @@ from harness.files import GIB, MIB, content, write_synced
 
 # Each command, with arguments of the right form.
 LOCAL = {"up": ["folder"], "down": ["folder"], "init": ["folder"], "serve": ["folder"], "umount": ["folder"]}
-REPORTING = {"status": [], "node list": [], "volume list": [], "config list": [], "ticket list": [], "scrub": []}
+REPORTING = {"status": [], "node list": [], "volume list": [], "config list": [], "ticket list": [],
+             "scrub": []}
 WITH_A_TICKET = REPORTING | {
     "join": ["folder"], "mount": ["main", "."], "wait": [], "volume create": ["name"],
     "volume set": ["name", "--copies", "2"], "volume remove": ["name", "--yes"], "config get": ["lease"],

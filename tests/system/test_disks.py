@@ -82,6 +82,8 @@ def test_a_node_that_cannot_write_blocks_is_left_out_until_it_can(cluster, mount
     write_files(mount, FILES)
     assert_files(mount, FILES)
     assert not list(node.path.glob("store/blocks/??/*"))
+    assert any(node.path.name in warning["problem"] and "incoming" in warning["problem"]
+               for warning in cluster.status()["warnings"])
     incoming.mkdir()
     wait_until(lambda: len(list(node.path.glob("store/blocks/??/*"))) == len(FILES), "it has caught up")
 
