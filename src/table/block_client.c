@@ -111,8 +111,6 @@ void block_draft_finish(struct block_draft *draft, enum draft_state state)
     struct block_client *client = draft->client;
     block_upload_stop(draft);
     draft->state = state;
-    if (state == DRAFT_DURABLE)
-        set_buffer(draft, NULL, NULL);
     if (client->progress && !timer_is_running(&client->progress_timer))
         timer_start(client->host, &client->progress_timer, 0, client->progress, client->context);
 }

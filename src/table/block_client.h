@@ -20,7 +20,8 @@ struct block_client *block_client_new(struct host *host, struct group_map *map,
                                       host_callback *progress, void *context);
 /* Every draft must have been released. */
 void block_client_free(struct block_client *client);
-/* The memory held by drafts that are not yet durable. */
+/* The memory held by drafts. Even a durable one keeps its bytes, and serves reads, until it is released: a
+ * block that nothing refers to yet can be swept off the nodes. */
 uint64_t block_client_dirty_bytes(const struct block_client *client);
 
 /* Takes another reference. Unlike block_draft_release, these two need the lock. */

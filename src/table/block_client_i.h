@@ -20,7 +20,7 @@ struct block_draft {
     bool flush_wanted; /* Meanwhile. */
 
     /* The first `length` bytes never change, so whoever holds a reference to the buffer may read them
-     * without the lock. NULL once the draft is durable. */
+     * without the lock. */
     GBytes *buffer;
     uint8_t *frames;
     size_t length, length_max;

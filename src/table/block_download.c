@@ -231,7 +231,7 @@ static int begin(struct reader *reader, struct download *download, const struct 
     size_t length = draft ? draft->length : BLOCK_SIZE_MAX;
     if (read->offset > length || read->size > length - read->offset)
         return fail(reader, download, EIO, "it ends before the bytes that were asked for");
-    if (!draft || !draft->buffer)
+    if (!draft)
         return begin_round(reader, download);
 
     g_autoptr(GBytes) buffer = g_bytes_ref(draft->buffer);

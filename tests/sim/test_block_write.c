@@ -49,9 +49,10 @@ static void a_draft_grows_and_can_be_read_at_every_stage(void **state G_GNUC_UNU
     assert_null(block_draft_extend(scene->blocks, &sample.id, sample.length, slice_of(content, 1)));
     assert_int_equal(scene_read_range(scene, &sample, 8191, 2), 0);
     assert_int_equal(scene_flush(scene, draft, 1000), 0);
-    assert_int_equal(block_client_dirty_bytes(scene->blocks), 0);
+    assert_true(scene_delete(scene, &scene->cluster->nodes[0], &sample, 1));
     assert_int_equal(scene_read(scene, &sample), 0);
     block_draft_release(draft);
+    assert_int_equal(block_client_dirty_bytes(scene->blocks), 0);
     block_scene_free(scene);
 }
 
