@@ -234,7 +234,10 @@ void share_note_level(struct share *share, unsigned slot)
     if (!share_is_held(share) || !share->slots[slot].is_heard)
         return;
     share->level_with |= 1U << slot;
-    if (share->slots[slot].is_seasoned || share->level_with == all_slots(share))
+    /* Until the other has heard this node, it may not know that this node has lost its copies. */
+    bool inherits =
+        share->slots[slot].is_seasoned && share->slots[slot].level_with >> share->members.self & 1;
+    if (inherits || share->level_with == all_slots(share))
         set_seasoned(share, true);
 }
 
