@@ -31,6 +31,8 @@ static const char tuning[] =
      * the disk in small steps, to keep out of the way of the log's syncs. */
     "level0_slowdown_writes_trigger=40; level0_stop_writes_trigger=60; bytes_per_sync=1M;"
     "level_compaction_dynamic_level_bytes=true; max_bytes_for_level_base=64M; target_file_size_base=16M;"
+    /* Neighbouring inodes are read together, so the kernel should read ahead. */
+    "advise_random_on_open=false;"
     "compression=kNoCompression; memtable_whole_key_filtering=true; memtable_prefix_bloom_size_ratio=0.02";
 
 struct disk_entries {
