@@ -180,32 +180,44 @@ static bool look_at_block(void *context, struct slice key, struct slice value)
     return false;
 }
 
-/* Returns the first node that holds something it should not, or NULL. */
-static const struct sim_node *find_leftover(const struct sim_cluster *cluster, struct search *search)
+/* Returns the first node that holds something it should not under that prefix, or NULL. */
+static const struct sim_node *find_leftover(const struct sim_cluster *cluster, struct search *search,
+                                            const char *prefix, store_visitor *look)
 {
+    g_autofree char *end = g_strdup(prefix);
+    end[strlen(end) - 1]++;
     search->leftover[0] = '\0';
-    for (unsigned i = 0; i < cluster->options.nodes; i++) {
-        struct store *disk = cluster->nodes[i].disk;
+    for (const struct sim_node *node = cluster->nodes; node < cluster->nodes + cluster->options.nodes;
+         node++) {
         struct error error;
-        CHECK(store_scan(disk, NULL, slice_of_text("Bi"), slice_of_text("Bj"), look_at_block, search,
-                         &error) == 0);
-        CHECK(store_scan(disk, NULL, slice_of_text("R"), slice_of_text("S"), look_at_record, search,
-                         &error) == 0);
+        CHECK(store_scan(node->disk, NULL, slice_of_text(prefix), slice_of_text(end), look, search, &error) ==
+              0);
         if (search->leftover[0])
-            return &cluster->nodes[i];
+            return node;
     }
     return NULL;
 }
 
-static void await_tidy_disks(const struct sim_cluster *cluster, struct search search)
+/* Returns a description of what stays however long one waits, or NULL. */
+static char *await_no_leftover(const struct sim_cluster *cluster, struct search search, const char *prefix,
+                               store_visitor *look)
 {
     const struct sim_node *node;
-    for (uint64_t waited_ms = 0; (node = find_leftover(cluster, &search)); waited_ms += TIDYING_STEP_MS) {
+    for (uint64_t waited_ms = 0; (node = find_leftover(cluster, &search, prefix, look));
+         waited_ms += TIDYING_STEP_MS) {
         if (waited_ms > TIDYING_MS_MAX)
-            world_fail(__FILE__, __LINE__, "node %" PRIu64 " keeps %s, which %s", node->member.node,
-                       search.leftover, search.emptied ? "was deleted" : "cannot be reached");
+            return g_strdup_printf("node %" PRIu64 " keeps %s, which %s", node->member.node, search.leftover,
+                                   search.emptied ? "was deleted" : "cannot be reached");
         world_run_for(cluster->world, TIDYING_STEP_MS);
     }
+    return NULL;
+}
+
+static void await_tidy_records(const struct sim_cluster *cluster, struct search search)
+{
+    g_autofree char *leftover = await_no_leftover(cluster, search, "R", look_at_record);
+    if (leftover)
+        world_fail(__FILE__, __LINE__, "%s", leftover);
 }
 
 /* Only a directory whose count of entries is right can be removed. */
@@ -221,15 +233,19 @@ static void delete_everything(struct model_audit *audit)
     }
 }
 
-void model_audit_finish(struct model_audit *audit, GHashTable *excused)
+char *model_audit_finish(struct model_audit *audit, GHashTable *excused)
 {
     struct sim_cluster *cluster = audit->mount->cluster;
-    await_tidy_disks(cluster, (struct search){audit->links, excused, .emptied = false});
+    struct search search = {audit->links, excused, .emptied = false};
+    await_tidy_records(cluster, search);
     delete_everything(audit);
-    await_tidy_disks(cluster, (struct search){audit->links, excused, .emptied = true});
+    search.emptied = true;
+    await_tidy_records(cluster, search);
+    char *stray = await_no_leftover(cluster, search, "Bi", look_at_block);
     model_mount_close(audit->mount);
     model_mount_free(audit->mount);
     g_hash_table_unref(audit->links);
     g_tree_unref(audit->found);
     g_free(audit);
+    return stray;
 }

@@ -20,6 +20,6 @@ struct model_audit {
 struct model_audit *model_audit_new(struct sim_cluster *cluster);
 /* What model_describe would say of the directory. */
 char *model_audit_describe(const struct model_audit *audit, const char *path);
-/* Checks that the nodes come to hold nothing but what was found, and nothing at all once that is deleted.
- * Blocks whose owners are in `excused` may stay. Frees the audit. */
-void model_audit_finish(struct model_audit *audit, GHashTable *excused);
+/* Checks that the nodes come to hold no records but of what was found, and none once that is deleted. Returns
+ * a description of a block that stays although its owner is not in `excused`, or NULL. Frees the audit. */
+char *model_audit_finish(struct model_audit *audit, GHashTable *excused);

@@ -45,6 +45,6 @@ void model_user_forget(struct model_user *user, unsigned file);
 void model_user_look_up(struct model_user *user, struct model_place place);
 void model_user_list(struct model_user *user, unsigned directory, size_t page_size, bool with_attributes);
 /* Its attributes, and a link's target. */
-void model_user_stat(struct model_user *user, unsigned file);
-void model_user_get_xattrs(struct model_user *user, unsigned file);
+void model_user_stat(struct model_user *user, unsigned number);
+void model_user_get_xattrs(struct model_user *user, unsigned number);
 void model_user_read(struct model_user *user, struct model_handle *handle, uint64_t offset, size_t size);

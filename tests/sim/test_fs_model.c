@@ -23,7 +23,7 @@ enum {
 
 /* What the seeds of a scenario came across, to show that it tests what it is meant to. */
 static struct {
-    unsigned seeds, deaths, changes_lost, writes_saved;
+    unsigned seeds, seeds_with_strays, deaths, changes_lost, writes_saved;
     uint64_t buffered, written_through, recalls, leases_lost, refused;
 } totals;
 
@@ -35,6 +35,7 @@ struct member_mount {
 };
 
 struct run {
+    uint64_t seed;
     struct sim_cluster *cluster;
     struct world *world;
     struct model_habits habits;
@@ -57,7 +58,8 @@ static struct run run_start(uint64_t seed, uint64_t lease_ms)
         .log_entries_kept = seed % 2 == 0 ? 4 : 0,
         .tokens_max = seed % 7 == 0 ? 6 : 0,
     };
-    struct run run = {.cluster = sim_cluster_new(seed, &options), .excused = id_table_new(g_free)};
+    struct run run = {
+        .seed = seed, .cluster = sim_cluster_new(seed, &options), .excused = id_table_new(g_free)};
     run.world = run.cluster->world;
     run.cluster->settings.lease_ms = lease_ms;
     run.cluster->settings.timeout_ms = PATIENCE_MS;
@@ -112,7 +114,10 @@ static void check_equal(const struct model_tree *tree, const char *found)
 
 static void run_finish(struct run *run, struct model_audit *audit)
 {
-    model_audit_finish(audit, run->excused);
+    g_autofree char *stray = model_audit_finish(audit, run->excused);
+    if (stray)
+        print_message("seed %" PRIu64 ": %s\n", run->seed, stray);
+    totals.seeds_with_strays += stray != NULL;
     for (unsigned i = 0; i < MOUNTS; i++) {
         g_free(run->members[i].user);
         model_mount_free(run->members[i].mount);
@@ -354,6 +359,10 @@ static bool run_seeds(const char *name, unsigned count, void (*scenario)(uint64_
                   " leases lost, %" PRIu64 " refused, %u writes saved, %u deaths that lost %u changes\n",
                   totals.seeds, totals.buffered, totals.written_through, totals.recalls, totals.leases_lost,
                   totals.refused, totals.writes_saved, totals.deaths, totals.changes_lost);
+    /* Faults can leave a block behind: a late copy reaches a node that has restarted and so forgotten
+     * deleting it, or the deletion of an unused draft is lost. That is rare, while a leak shows in most
+     * seeds. */
+    assert_true(totals.seeds_with_strays <= 1 + totals.seeds / 100);
     return totals.seeds >= SEEDS_THAT_REACH_EVERYTHING;
 }
 
