@@ -172,7 +172,8 @@ static bool look_at_record(void *context, struct slice key, struct slice value G
 static bool look_at_block(void *context, struct slice key, struct slice value)
 {
     struct search *search = context;
-    uint64_t owner = value.size > sizeof owner ? get_be64(value.data + value.size - sizeof owner) : 0;
+    CHECK(value.size >= sizeof(uint32_t) + sizeof(uint64_t));
+    uint64_t owner = get_be64(value.data + sizeof(uint32_t));
     if (g_hash_table_contains(search->reachable, &owner) || g_hash_table_contains(search->excused, &owner))
         return true;
     g_snprintf(search->leftover, sizeof search->leftover, "block %016" PRIx64 " of inode %" PRIx64,
