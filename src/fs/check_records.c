@@ -55,7 +55,7 @@ static int hold_record(void *context, const struct record *record)
         survey->entries++;
         survey->subdirectories += S_ISDIR(listed.attributes.mode);
         g_free(listed.name);
-    } else if (!slice_equal(name, record_name(TAG_INODE))) {
+    } else if (!slice_equal(name, record_name(TAG_INODE)) && !slice_equal(name, record_name(TAG_SWEEPS))) {
         struct held held = {.name = g_bytes_ref(record->name),
                             .node = name.data[0] == TAG_NODE ? g_bytes_ref(record->value) : NULL,
                             .size = g_bytes_get_size(record->value)};

@@ -58,21 +58,29 @@ static int inspect(struct operation *operation, void *context)
     return rc;
 }
 
+static int delete_if_present(struct transaction *transaction, uint64_t number, enum record_tag tag)
+{
+    GBytes *value;
+    int rc = transaction_get(transaction, number, record_name(tag), &value);
+    if (rc == 0)
+        transaction_delete(transaction, number, record_name(tag));
+    return rc == ENOENT ? 0 : rc;
+}
+
 static int delete_inode(struct operation *operation, const struct inode *inode)
 {
     struct transaction *transaction = operation->transaction;
     uint64_t number = inode->attributes.inode;
-    GBytes *locks;
-    int rc = transaction_get(transaction, number, record_name(TAG_LOCKS), &locks);
-    if (rc == 0)
-        transaction_delete(transaction, number, record_name(TAG_LOCKS));
+    int rc = delete_if_present(transaction, number, TAG_LOCKS);
+    if (rc == 0 && S_ISREG(inode->attributes.mode))
+        rc = delete_if_present(transaction, number, TAG_SWEEPS);
     if (inode->attributes.has_xattrs)
         transaction_delete(transaction, number, record_name(TAG_XATTRS));
     if (S_ISLNK(inode->attributes.mode))
         transaction_delete(transaction, number, record_name(TAG_TARGET));
     transaction_delete(transaction, number, record_name(TAG_INODE));
     transaction_set_orphan(transaction, number, false);
-    return rc == ENOENT ? 0 : rc;
+    return rc;
 }
 
 /* One step: a large file takes several. With reaping->orphan the first makes all of its content garbage. */
@@ -103,6 +111,17 @@ static int reap(struct operation *operation, void *context)
         return delete_inode(operation, &inode);
     inode_store(operation, &inode);
     return 0;
+}
+
+int reaper_finish(struct fs *fs, struct call *call, uint64_t inode)
+{
+    struct reaping reaping = {.inode = inode, .orphan = true};
+    int rc;
+    do {
+        call->waiting_since_ms = 0;
+        rc = operation_run(fs, call, TRANSACTION_WRITE, reap, &reaping);
+    } while (rc == 0 && reaping.has_garbage && !call->interrupted);
+    return rc;
 }
 
 /* ---- Chores. With the host's lock, unless they say otherwise. ---- */

@@ -19,6 +19,9 @@ void reaper_free(struct reaper *reaper);
  * reach. */
 int reaper_drain(struct reaper *reaper, struct call *call);
 
+/* Does all that one of the table's orphans needs, now and without a reaper. EBUSY while it is open. */
+int reaper_finish(struct fs *fs, struct call *call, uint64_t inode);
+
 /* This mount unlinked the inode, and refers to it until reaper_forget. */
 void reaper_adopt(struct reaper *reaper, uint64_t inode);
 void reaper_forget(struct reaper *reaper, uint64_t inode);

@@ -9,8 +9,8 @@ enum { ENTRY_HEADER_SIZE = 9, RECORDS_AT_ONCE = 512 };
 
 struct slice record_name(enum record_tag tag)
 {
-    static const uint8_t tags[] = {0,         TAG_INODE,  TAG_TARGET,  TAG_XATTRS,
-                                   TAG_LOCKS, TAG_VOLUME, TAG_COUNTER, TAG_ENTRY};
+    static const uint8_t tags[] = {0,          TAG_INODE,   TAG_TARGET, TAG_XATTRS, TAG_LOCKS,
+                                   TAG_VOLUME, TAG_COUNTER, TAG_SWEEPS, TAG_ENTRY};
     assert(tag < sizeof tags && tags[tag] == tag);
     return slice_of(&tags[tag], 1);
 }
@@ -203,6 +203,22 @@ void inode_store_modified(struct operation *operation, struct inode *inode)
 {
     inode_mark_modified(operation, inode);
     inode_store_changed(operation, inode);
+}
+
+int inode_load_sweeps(struct operation *operation, uint64_t number, uint64_t *sweeps)
+{
+    g_autoptr(unpacked) record = NULL;
+    int rc =
+        record_load(operation, number, record_name(TAG_SWEEPS), &disk__volume_counter__descriptor, &record);
+    *sweeps = rc == 0 ? ((Disk__VolumeCounter *)record)->value : 0;
+    return rc == ENOENT ? 0 : rc;
+}
+
+void inode_store_sweeps(struct operation *operation, uint64_t number, uint64_t sweeps)
+{
+    Disk__VolumeCounter record = DISK__VOLUME_COUNTER__INIT;
+    record.value = sweeps;
+    record_store(operation, number, record_name(TAG_SWEEPS), &record);
 }
 
 void inode_describe(const struct inode *inode, struct attributes *attributes)

@@ -7,7 +7,7 @@
  *     TAG_NODE | id (16)
  *
  * Whatever changes another record of an inode changes the inode record too, which so guards them all. Locks
- * are the exception. */
+ * and the count of sweeps are the exceptions. */
 #pragma once
 #include "base/protobuf.h"
 #include "fs/extent.h"
@@ -32,6 +32,7 @@ enum record_tag {
     TAG_LOCKS,
     TAG_VOLUME,
     TAG_COUNTER,
+    TAG_SWEEPS,
     TAG_ENTRY,
     TAG_SMALL = RECORD_HEAVY,
     TAG_NODE,
@@ -90,6 +91,10 @@ void inode_mark_modified(struct operation *operation, struct inode *inode);
 /* Both set the time of change, and the second marks it modified. */
 void inode_store_changed(struct operation *operation, struct inode *inode);
 void inode_store_modified(struct operation *operation, struct inode *inode);
+
+/* How often a sweep has taken blocks of the inode (fs/sweep.h), which need not exist. */
+int inode_load_sweeps(struct operation *operation, uint64_t number, uint64_t *sweeps);
+void inode_store_sweeps(struct operation *operation, uint64_t number, uint64_t sweeps);
 
 void inode_describe(const struct inode *inode, struct attributes *attributes);
 /* Also has valid_until_ms set after the commit. */

@@ -16,13 +16,19 @@ enum {
     STEM_MAX = 200,
 };
 
-/* A note never leaves this process. After its pieces come the bytes of those that are small blocks, in order.
- * A creation has no pieces, and then its name follows, with the NUL. */
+struct piece {
+    struct extent extent;
+    struct block_draft *draft; /* Keeps the bytes, which a sweep may take off the nodes. NULL if small. */
+};
+
+/* A note never leaves this process, and is released with the host's lock. After its pieces come the bytes of
+ * those that are small blocks, in order. A creation has no pieces, and then its name follows, with the NUL.
+ */
 struct note {
     uint64_t inode, parent;
     uint32_t mode, uid, gid;
     size_t piece_count;
-    struct extent pieces[];
+    struct piece pieces[];
 };
 
 /* Where one file's data goes. */
@@ -44,6 +50,15 @@ struct rescuer {
 
 /* ---- Notes ---- */
 
+static void note_free(void *value)
+{
+    struct note *note = value;
+    for (size_t i = 0; i < note->piece_count; i++)
+        if (note->pieces[i].draft)
+            block_draft_unref(note->pieces[i].draft);
+    g_free(note);
+}
+
 /* Returns the note, which the transaction owns, for the caller to fill in; NULL if nothing is buffered. */
 static struct note *attach_note(struct operation *operation, const struct inode *inode, size_t piece_count,
                                 size_t extra_size)
@@ -51,11 +66,11 @@ static struct note *attach_note(struct operation *operation, const struct inode 
     if (operation->fs->options.write_mode == WRITE_MODE_SYNC)
         return NULL;
     const struct attributes *attributes = &inode->attributes;
-    size_t size = sizeof(struct note) + piece_count * sizeof(struct extent) + extra_size;
+    size_t size = sizeof(struct note) + piece_count * sizeof(struct piece) + extra_size;
     struct note *note = g_malloc(size);
     *note = (struct note){attributes->inode, inode->parent,   attributes->mode,
                           attributes->uid,   attributes->gid, piece_count};
-    transaction_set_note(operation->transaction, g_bytes_new_take(note, size));
+    transaction_set_note(operation->transaction, g_bytes_new_with_free_func(note, size, note_free, note));
     return note;
 }
 
@@ -79,9 +94,14 @@ void rescuer_note_write(struct operation *operation, const struct inode *inode, 
         return;
     uint8_t *bytes = (uint8_t *)(note->pieces + count);
     for (size_t i = 0; i < count; i++) {
-        note->pieces[i] = pieces[i];
-        if (pieces[i].kind == EXTENT_SMALL)
+        note->pieces[i] = (struct piece){.extent = pieces[i]};
+        if (pieces[i].kind == EXTENT_SMALL) {
             bytes = mempcpy(bytes, writer->data.data + (pieces[i].offset - pieces[0].offset), pieces[i].size);
+        } else {
+            host_lock(operation->fs->host);
+            note->pieces[i].draft = writer_ref_draft(writer, &pieces[i]);
+            host_unlock(operation->fs->host);
+        }
     }
 }
 
@@ -173,12 +193,6 @@ static int save_piece(struct fs *fs, struct call *call, struct handle *handle, c
         block_bytes = g_malloc(piece->size);
         struct block_read read = {piece->id, piece->skip, piece->size, block_bytes};
         int rc = block_client_read(table_blocks(fs->options.table), call, &read, 1);
-        if (rc == ENOENT || rc == EIO) {
-            log_error("%" PRIu64 " refused bytes at offset %" PRIu64 " cannot be saved in inode %" PRIu64
-                      ": their block is gone",
-                      piece->size, piece->offset, handle->inode);
-            return 0;
-        }
         if (rc != 0)
             return rc;
     }
@@ -196,8 +210,9 @@ static int save_pieces(struct fs *fs, struct call *call, const struct note *note
         return rc;
     const uint8_t *small_bytes = (const uint8_t *)(note->pieces + note->piece_count);
     for (size_t i = 0; rc == 0 && i < note->piece_count; i++) {
-        rc = save_piece(fs, call, handle, &note->pieces[i], small_bytes);
-        small_bytes += note->pieces[i].kind == EXTENT_SMALL ? note->pieces[i].size : 0;
+        const struct extent *piece = &note->pieces[i].extent;
+        rc = save_piece(fs, call, handle, piece, small_bytes);
+        small_bytes += piece->kind == EXTENT_SMALL ? piece->size : 0;
     }
     fs_release(&fs->layer, call, handle);
     fs_recall_above(fs, inode);
@@ -230,15 +245,18 @@ static int save_note(struct rescuer *rescuer, struct call *call, const struct no
 
 static int save_next(struct rescuer *rescuer, struct call *call)
 {
-    g_autoptr(GPtrArray) refused = table_take_refused(rescuer->fs->options.table);
+    GPtrArray *refused = table_take_refused(rescuer->fs->options.table);
     for (size_t i = 0; i < refused->len; i++)
         g_queue_push_tail(&rescuer->notes, g_bytes_ref(refused->pdata[i]));
+    g_ptr_array_unref(refused);
     if (rescuer->notes.length == 0)
         return 0;
     int rc = save_note(rescuer, call, g_bytes_get_data(g_queue_peek_head(&rescuer->notes), NULL));
-    if (rc == 0)
+    if (rc == 0) {
+        host_lock(rescuer->fs->host);
         g_bytes_unref(g_queue_pop_head(&rescuer->notes));
-
+        host_unlock(rescuer->fs->host);
+    }
     return rc;
 }
 
@@ -289,7 +307,9 @@ void rescuer_free(struct rescuer *rescuer)
     if (rescuer->notes.length > 0)
         log_error("%u refused changes are lost: the mount ended before they could be saved",
                   rescuer->notes.length);
+    host_lock(rescuer->fs->host);
     g_queue_clear_full(&rescuer->notes, (GDestroyNotify)g_bytes_unref);
+    host_unlock(rescuer->fs->host);
     g_hash_table_unref(rescuer->refuges);
     g_free(rescuer);
 }

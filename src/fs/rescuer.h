@@ -1,10 +1,10 @@
 /* fs/rescuer.h: saves the data of buffered changes that the cluster refused.
  *
- * That happens when this mount was out of touch for a whole lease and another changed the same inodes. Each
- * file that it had made or written then gets a file in /lost+found, named NAME.INODE, with the original's
- * owner and permissions. It holds the refused bytes at their offsets, and holes for the rest. The directory
- * is made when first needed, for the owner of the root alone, because a file's own mode does not tell who
- * could reach it where it was. Every rescue is logged as an error. */
+ * That happens when this mount was out of touch for a whole lease and another changed the same inodes, or a
+ * sweep took its blocks. Each file that it had made or written then gets a file in /lost+found, named
+ * NAME.INODE, with the original's owner and permissions. It holds the refused bytes at their offsets, and
+ * holes for the rest. The directory is made when first needed, for the owner of the root alone, because a
+ * file's own mode does not tell who could reach it where it was. Every rescue is logged as an error. */
 #pragma once
 #include "fs/writer.h"
 

@@ -1,5 +1,7 @@
 #include "fs/writer.h"
 
+#include <assert.h>
+
 struct held_draft {
     struct block_draft *draft;
     struct slice data; /* The part of the writer's data that is all of the draft; empty if it holds more. */
@@ -13,12 +15,28 @@ void writer_init(struct writer *writer, struct slice data, bool may_join)
                               .drafts = g_array_new(false, false, sizeof(struct held_draft))};
 }
 
-void writer_fini(struct writer *writer)
+static void release_drafts(struct writer *writer)
 {
     for (size_t i = 0; i < writer->drafts->len; i++)
         block_draft_release(g_array_index(writer->drafts, struct held_draft, i).draft);
+    g_array_set_size(writer->drafts, 0);
+}
+
+void writer_fini(struct writer *writer)
+{
+    release_drafts(writer);
     g_array_unref(writer->drafts);
     g_array_unref(writer->pieces);
+}
+
+struct block_draft *writer_ref_draft(const struct writer *writer, const struct extent *piece)
+{
+    for (size_t i = 0;; i++) {
+        assert(i < writer->drafts->len);
+        struct block_draft *draft = g_array_index(writer->drafts, struct held_draft, i).draft;
+        if (block_id_equal(block_draft_id(draft), &piece->id))
+            return block_draft_ref(draft);
+    }
 }
 
 static struct block_client *blocks_of(const struct content *content)
@@ -43,6 +61,18 @@ static void release_joined_drafts(struct writer *writer)
             g_array_remove_index(writer->drafts, i);
         }
     }
+}
+
+/* Makes the transaction fail if a sweep comes before it commits. See fs/sweep.h. */
+static int guard_against_sweeps(struct writer *writer, struct content *content)
+{
+    uint64_t sweeps;
+    int rc = inode_load_sweeps(content->operation, content->inode->attributes.inode, &sweeps);
+    if (rc == 0 && sweeps != writer->sweeps) {
+        release_drafts(writer);
+        writer->sweeps = sweeps;
+    }
+    return rc;
 }
 
 static struct block_draft *draft_of(struct writer *writer, struct content *content, struct slice data)
@@ -147,10 +177,14 @@ int writer_write(struct writer *writer, struct content *content, uint64_t offset
     release_joined_drafts(writer);
     g_array_set_size(writer->pieces, 0);
     size_t block_size = block_client_block_size(blocks_of(content));
-    int rc = 0;
+    /* Joining is only for what is buffered, and then the count is cached. */
+    bool may_draft = writer->data.size > BLOCK_SMALL_MAX ||
+                     transaction_is_buffered(content->operation->transaction,
+                                             content->inode->attributes.inode, record_name(TAG_INODE));
+    int rc = may_draft ? guard_against_sweeps(writer, content) : 0;
     for (size_t done = 0; rc == 0 && done < writer->data.size;) {
         struct extent extent = {0};
-        if (done == 0 && writer->may_join)
+        if (done == 0 && may_draft && writer->may_join)
             rc = join(writer, content, offset, block_size, &extent);
         if (rc != 0)
             return rc;

@@ -222,6 +222,8 @@ static int start(struct node *node, const struct node_options *options, struct e
     node->editor = editor_new(&node->follower, EDITOR_TIMEOUT_MS);
     node->keeper = host_spawn(node->host, keeper_run, node);
     node->steward = host_spawn(node->host, steward_run, node);
+    node->sweeper = sweeper_start(&(struct sweeper_options){node->host, node->follower.map,
+                                                            &node->follower.settings, node->server->groups});
     return 0;
 }
 
@@ -284,6 +286,7 @@ int node_stop(struct node *node, struct error *error)
     steward_poke(node);
     condition_wake_all(node->host, &node->follower.changed);
     host_unlock(node->host);
+    sweeper_stop(node->sweeper);
     host_join(node->host, node->keeper);
     host_join(node->host, node->steward);
     editor_free(node->editor);

@@ -1,6 +1,7 @@
 /* node/running.h: the state that the parts of a running node share. Private to them. */
 #pragma once
 #include "cluster/ticket.h"
+#include "fs/sweep.h"
 #include "net/discovery.h"
 #include "node/editor.h"
 #include "node/folder.h"
@@ -23,6 +24,7 @@ struct node {
     struct error responder_failure; /* The node does without. */
     struct editor *editor;
     struct task *keeper, *steward;
+    struct sweeper *sweeper;
 
     /* Guarded by the host's lock. */
     struct follower follower;

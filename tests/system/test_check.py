@@ -1,9 +1,9 @@
-"""`shoal check`."""
+"""`shoal check`, and the sweep that the nodes run by themselves."""
 
 import json
 import os
 
-from harness.checks import assert_refused
+from harness.checks import assert_refused, assert_same_bytes, wait_until
 from harness.files import MIB, content, make_tree, write_synced
 
 
@@ -36,3 +36,24 @@ def test_check_passes_a_sound_volume_and_names_a_file_that_lost_its_blocks(clust
 
     (mount / "tree" / os.fsdecode(name)).unlink()
     assert cluster.report("check", "main")["findings"] == []
+
+
+def test_the_nodes_take_back_the_space_of_a_killed_mount(sandbox, cluster):
+    cluster.configure(**{"lease": "3s", "gc-grace": "1s"})
+    sandbox.shoal("umount", cluster.mnt)
+    mount = cluster.mount()
+    write_synced(mount / "kept", content(1, MIB))
+    cluster.wait()
+    kept = set(block_files(cluster))
+    with open(mount / "orphan", "wb", buffering=0) as orphan:
+        (mount / "orphan").unlink()
+        orphan.write(content(2, MIB))
+        os.fsync(orphan.fileno())
+        assert set(block_files(cluster)) > kept
+        mount.kill()
+        # Another descriptor takes its place, as closing it would report the dead mount.
+        with open(os.devnull, "wb") as nothing:
+            os.dup2(nothing.fileno(), orphan.fileno())
+    wait_until(lambda: set(block_files(cluster)) == kept, "only the kept file has blocks")
+    mount.start()
+    assert_same_bytes((mount / "kept").read_bytes(), content(1, MIB))
