@@ -239,7 +239,7 @@ void inode_reply(struct operation *operation, const struct inode *inode, struct 
 
 /* ---- Directory entries ---- */
 
-uint64_t entry_cursor(const struct fs *fs G_GNUC_UNUSED, const char *name)
+uint64_t entry_cursor(const char *name)
 {
     /* The cursor just below an entry's is valid too, which listings use for names whose hashes collide. The
      * hash has no seed, so that no lost record can make the surviving names impossible to find. */
@@ -256,9 +256,9 @@ struct slice entry_name(struct entry_name *buffer, uint64_t cursor, const char *
     return slice_of(buffer->data, ENTRY_HEADER_SIZE + size);
 }
 
-static struct slice name_in(struct operation *operation, struct entry_name *buffer, const char *name)
+static struct slice name_in(struct entry_name *buffer, const char *name)
 {
-    return entry_name(buffer, entry_cursor(operation->fs, name), name);
+    return entry_name(buffer, entry_cursor(name), name);
 }
 
 int entry_check_name(const char *name)
@@ -272,7 +272,7 @@ int entry_find(struct operation *operation, struct place place, uint64_t *child)
 {
     struct entry_name buffer;
     g_autoptr(unpacked) record = NULL;
-    int rc = record_load(operation, place.parent, name_in(operation, &buffer, place.name),
+    int rc = record_load(operation, place.parent, name_in(&buffer, place.name),
                          &disk__directory_entry__descriptor, &record);
     *child = rc == 0 ? ((Disk__DirectoryEntry *)record)->inode : 0;
     return rc == ENOENT ? 0 : rc;
@@ -300,7 +300,7 @@ void entry_add(struct operation *operation, struct inode *parent, const char *na
     Disk__DirectoryEntry record = DISK__DIRECTORY_ENTRY__INIT;
     record.inode = child->attributes.inode;
     record.type = child->attributes.mode & S_IFMT;
-    record_store(operation, parent->attributes.inode, name_in(operation, &buffer, name), &record);
+    record_store(operation, parent->attributes.inode, name_in(&buffer, name), &record);
     parent->entries++;
     if (S_ISDIR(child->attributes.mode))
         parent->attributes.links++;
@@ -310,7 +310,7 @@ void entry_remove(struct operation *operation, struct inode *parent, const char 
                   const struct inode *child)
 {
     struct entry_name buffer;
-    transaction_delete(operation->transaction, parent->attributes.inode, name_in(operation, &buffer, name));
+    transaction_delete(operation->transaction, parent->attributes.inode, name_in(&buffer, name));
     parent->entries--;
     if (S_ISDIR(child->attributes.mode))
         parent->attributes.links--;

@@ -106,7 +106,7 @@ struct entry_name {
     uint8_t data[1 + 8 + LAYER_NAME_MAX];
 };
 
-uint64_t entry_cursor(const struct fs *fs, const char *name);
+uint64_t entry_cursor(const char *name);
 struct slice entry_name(struct entry_name *buffer, uint64_t cursor, const char *name);
 
 /* ENAMETOOLONG, or EINVAL for what no directory can hold. Check a name before using it below. */

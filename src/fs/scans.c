@@ -116,7 +116,7 @@ void scans_notice(struct fs *fs, struct call *call, enum scan_kind kind, struct 
     if (!due)
         return;
 
-    window.start = place.name ? entry_cursor(fs, place.name) : 0;
+    window.start = place.name ? entry_cursor(place.name) : 0;
     size_t count = 0;
     if (operation_run(fs, call, TRANSACTION_READ, read_window, &window) == 0) {
         count = window.entries->len;

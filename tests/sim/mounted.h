@@ -13,7 +13,6 @@ struct mounted {
 /* Calls an operation of the layer with a fresh struct call. */
 #define ON(mount, operation, ...)                                                                            \
     (mount)->layer->ops->operation((mount)->layer, &(struct call){0}, ##__VA_ARGS__)
-#define SCENARIO(scenario, seeds) world_each_seed(#scenario, (seeds), (scenario))
 #define AT(parent, name) ((struct place){(parent), (name)})
 #define CHECK_ERRNO(expression, expected)                                                                    \
     mounted_expect((expression), (expected), #expression, __FILE__, __LINE__)

@@ -6,6 +6,7 @@
 #include "fs/check.h"
 #include "fs/content.h"
 #include "sim/mounted.h"
+#include "sim/scenario.h"
 
 enum { ROOT = LAYER_ROOT, BIG_SIZE = 100 << 10, PIECES = 100 };
 #define KIND(damage) (1U << DAMAGE_##damage)
@@ -433,12 +434,14 @@ static void a_volume_in_use_raises_no_false_alarm(uint64_t seed)
 
 int main(void)
 {
-    SCENARIO(wrong_counts_and_stray_records_are_mended, 2);
-    SCENARIO(wrong_entries_and_parents_are_mended, 3);
-    SCENARIO(a_file_without_a_name_goes_to_lost_and_found, 2);
-    SCENARIO(a_cycle_is_cut_and_goes_to_lost_and_found, 3);
-    SCENARIO(lost_data_is_reported_and_nothing_is_made_up_or_deleted, 1);
-    SCENARIO(a_volume_that_lost_its_root_is_not_made_anew_but_repaired, 2);
-    SCENARIO(a_volume_in_use_raises_no_false_alarm, 6);
-    return 0;
+    const struct CMUnitTest tests[] = {
+        SCENARIO(wrong_counts_and_stray_records_are_mended, 2),
+        SCENARIO(wrong_entries_and_parents_are_mended, 3),
+        SCENARIO(a_file_without_a_name_goes_to_lost_and_found, 2),
+        SCENARIO(a_cycle_is_cut_and_goes_to_lost_and_found, 3),
+        SCENARIO(lost_data_is_reported_and_nothing_is_made_up_or_deleted, 1),
+        SCENARIO(a_volume_that_lost_its_root_is_not_made_anew_but_repaired, 2),
+        SCENARIO(a_volume_in_use_raises_no_false_alarm, 6),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -6,6 +6,7 @@
 #include "fs/compactor.h"
 #include "fs/tree.h"
 #include "sim/mounted.h"
+#include "sim/scenario.h"
 
 enum { MODEL_SIZE = 1 << 20, BLOCK_SIZE = 128 << 10, PUNCH = FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE };
 
@@ -357,15 +358,17 @@ static void a_block_that_grew_outlives_the_overwriting_of_its_start(uint64_t see
 
 int main(void)
 {
-    SCENARIO(random_changes_read_back_as_a_byte_array_says, 9);
-    SCENARIO(a_deep_tree_survives_cuts_of_every_size, 2);
-    SCENARIO(a_truncation_is_whole_and_its_space_returns_though_the_mount_dies, 1);
-    SCENARIO(sequential_writes_of_any_size_make_full_blocks, 5);
-    SCENARIO(a_block_that_grew_outlives_the_overwriting_of_its_start, 2);
-    SCENARIO(a_quiet_file_of_small_blocks_is_compacted_unseen, 2);
-    SCENARIO(mostly_dead_blocks_are_rewritten, 2);
-    SCENARIO(many_small_blocks_are_read_in_few_round_trips, 2);
-    SCENARIO(a_file_ends_at_two_to_the_63rd_and_allocation_at_the_room_left, 1);
-    SCENARIO(appends_from_several_mounts_and_threads_stay_whole_and_in_order, 10);
-    return 0;
+    const struct CMUnitTest tests[] = {
+        SCENARIO(random_changes_read_back_as_a_byte_array_says, 9),
+        SCENARIO(a_deep_tree_survives_cuts_of_every_size, 2),
+        SCENARIO(a_truncation_is_whole_and_its_space_returns_though_the_mount_dies, 1),
+        SCENARIO(sequential_writes_of_any_size_make_full_blocks, 5),
+        SCENARIO(a_block_that_grew_outlives_the_overwriting_of_its_start, 2),
+        SCENARIO(a_quiet_file_of_small_blocks_is_compacted_unseen, 2),
+        SCENARIO(mostly_dead_blocks_are_rewritten, 2),
+        SCENARIO(many_small_blocks_are_read_in_few_round_trips, 2),
+        SCENARIO(a_file_ends_at_two_to_the_63rd_and_allocation_at_the_room_left, 1),
+        SCENARIO(appends_from_several_mounts_and_threads_stay_whole_and_in_order, 10),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -6,6 +6,7 @@
 #include "base/log.h"
 #include "fs/locks.h"
 #include "sim/mounted.h"
+#include "sim/scenario.h"
 
 /* Two mounts that have one file open. */
 struct pair {
@@ -288,15 +289,17 @@ static void fsync_of_a_file_covers_the_rename_of_a_directory_above_it(uint64_t s
 int main(void)
 {
     log_set_level(LOG_LEVEL_OFF);
-    SCENARIO(locks_conflict_across_mounts_and_end_with_their_owner, 5);
-    SCENARIO(a_file_holds_only_so_many_locks, 1);
-    SCENARIO(a_waiter_outlasts_the_timeout_and_can_be_interrupted, 3);
-    SCENARIO(a_counter_under_a_lock_loses_no_increment, 20);
-    SCENARIO(a_silent_holder_loses_its_lock_and_its_late_write_fails, 10);
-    SCENARIO(a_lock_that_nobody_wanted_survives_a_lapse_of_the_lease, 5);
-    SCENARIO(an_unlock_while_cut_off_reaches_the_cluster_later, 5);
-    SCENARIO(refused_writes_and_creations_are_saved_in_lost_and_found, 10);
-    SCENARIO(fsync_of_a_file_covers_the_rename_of_a_directory_above_it, 3);
-    SCENARIO(with_nothing_buffered_a_mount_that_is_cut_off_can_end, 3);
-    return 0;
+    const struct CMUnitTest tests[] = {
+        SCENARIO(locks_conflict_across_mounts_and_end_with_their_owner, 5),
+        SCENARIO(a_file_holds_only_so_many_locks, 1),
+        SCENARIO(a_waiter_outlasts_the_timeout_and_can_be_interrupted, 3),
+        SCENARIO(a_counter_under_a_lock_loses_no_increment, 20),
+        SCENARIO(a_silent_holder_loses_its_lock_and_its_late_write_fails, 10),
+        SCENARIO(a_lock_that_nobody_wanted_survives_a_lapse_of_the_lease, 5),
+        SCENARIO(an_unlock_while_cut_off_reaches_the_cluster_later, 5),
+        SCENARIO(refused_writes_and_creations_are_saved_in_lost_and_found, 10),
+        SCENARIO(fsync_of_a_file_covers_the_rename_of_a_directory_above_it, 3),
+        SCENARIO(with_nothing_buffered_a_mount_that_is_cut_off_can_end, 3),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -10,6 +10,7 @@
 #include "fs/records.h"
 #include "proto/fs.pb-c.h"
 #include "sim/mounted.h"
+#include "sim/scenario.h"
 
 enum { ROOT = LAYER_ROOT, DIRECTORY = S_IFDIR | 0755, REGULAR = S_IFREG | 0644 };
 
@@ -532,19 +533,21 @@ static void close_mode_keeps_a_closed_file_through_the_death_of_its_mount(uint64
 
 int main(void)
 {
-    SCENARIO(names_fail_and_count_links_as_on_a_local_disk, 2);
-    SCENARIO(rename_obeys_its_flags_and_refuses_what_would_break_the_tree, 3);
-    SCENARIO(xattrs_and_link_targets_keep_their_limits_and_go_with_their_inode, 2);
-    SCENARIO(new_files_take_group_and_acl_from_their_directory, 1);
-    SCENARIO(names_with_one_hash_are_listed_once_whatever_the_page_size, 1);
-    SCENARIO(an_unknown_format_is_refused_by_name, 1);
-    SCENARIO(a_full_volume_still_renames_and_deletes, 2);
-    SCENARIO(stat_read_or_unlink_of_a_whole_directory_takes_few_round_trips, 2);
-    SCENARIO(walking_or_removing_a_tree_takes_few_round_trips_per_directory, 2);
-    SCENARIO(a_file_unlinked_elsewhere_lasts_until_its_last_close, 5);
-    SCENARIO(the_orphans_of_a_dead_mount_are_swept, 5);
-    SCENARIO(a_file_replaced_by_rename_can_always_be_opened, 10);
-    SCENARIO(directories_moved_at_once_form_no_cycle, 15);
-    SCENARIO(close_mode_keeps_a_closed_file_through_the_death_of_its_mount, 5);
-    return 0;
+    const struct CMUnitTest tests[] = {
+        SCENARIO(names_fail_and_count_links_as_on_a_local_disk, 2),
+        SCENARIO(rename_obeys_its_flags_and_refuses_what_would_break_the_tree, 3),
+        SCENARIO(xattrs_and_link_targets_keep_their_limits_and_go_with_their_inode, 2),
+        SCENARIO(new_files_take_group_and_acl_from_their_directory, 1),
+        SCENARIO(names_with_one_hash_are_listed_once_whatever_the_page_size, 1),
+        SCENARIO(an_unknown_format_is_refused_by_name, 1),
+        SCENARIO(a_full_volume_still_renames_and_deletes, 2),
+        SCENARIO(stat_read_or_unlink_of_a_whole_directory_takes_few_round_trips, 2),
+        SCENARIO(walking_or_removing_a_tree_takes_few_round_trips_per_directory, 2),
+        SCENARIO(a_file_unlinked_elsewhere_lasts_until_its_last_close, 5),
+        SCENARIO(the_orphans_of_a_dead_mount_are_swept, 5),
+        SCENARIO(a_file_replaced_by_rename_can_always_be_opened, 10),
+        SCENARIO(directories_moved_at_once_form_no_cycle, 15),
+        SCENARIO(close_mode_keeps_a_closed_file_through_the_death_of_its_mount, 5),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
 }

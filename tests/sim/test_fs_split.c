@@ -5,6 +5,7 @@
 
 #include "base/log.h"
 #include "sim/mounted.h"
+#include "sim/scenario.h"
 
 enum { FILES = 12, FILES_PER_SPLIT = 4, FILE_SIZE = 200 << 10, NAME_SIZE = 16 };
 
@@ -79,6 +80,8 @@ static void files_and_locks_outlast_splits_and_no_call_fails(uint64_t seed)
 int main(void)
 {
     log_set_level(LOG_LEVEL_OFF);
-    SCENARIO(files_and_locks_outlast_splits_and_no_call_fails, 8);
-    return 0;
+    const struct CMUnitTest tests[] = {
+        SCENARIO(files_and_locks_outlast_splits_and_no_call_fails, 8),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
 }

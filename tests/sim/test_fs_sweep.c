@@ -7,6 +7,7 @@
 #include "fs/check.h"
 #include "fs/sweep.h"
 #include "sim/mounted.h"
+#include "sim/scenario.h"
 
 enum { NODES = 3, BLOCK_SIZE = 128 << 10, GRACE_MS = 3000, ROUNDS = 4 };
 
@@ -262,9 +263,11 @@ static void no_acknowledged_byte_is_lost_to_sweeps_under_every_fault(uint64_t se
 int main(void)
 {
     log_set_level(LOG_LEVEL_OFF);
-    SCENARIO(the_blocks_and_orphans_of_a_dead_mount_go, 2);
-    SCENARIO(a_mount_paused_until_its_blocks_were_swept_loses_nothing, 4);
-    SCENARIO(a_waiting_write_sends_swept_blocks_again, 2);
-    SCENARIO(no_acknowledged_byte_is_lost_to_sweeps_under_every_fault, 12);
-    return 0;
+    const struct CMUnitTest tests[] = {
+        SCENARIO(the_blocks_and_orphans_of_a_dead_mount_go, 2),
+        SCENARIO(a_mount_paused_until_its_blocks_were_swept_loses_nothing, 4),
+        SCENARIO(a_waiting_write_sends_swept_blocks_again, 2),
+        SCENARIO(no_acknowledged_byte_is_lost_to_sweeps_under_every_fault, 12),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
 }
