@@ -163,8 +163,12 @@ static int rename_entry(struct operation *operation, void *context)
         return EEXIST;
     if (replaced == 0 && renaming->flags & RENAME_EXCHANGE)
         return ENOENT;
-    /* Between two names of one file, nothing happens. */
-    if (replaced != parties.moved.attributes.inode) {
+    if (replaced == parties.moved.attributes.inode) {
+        /* Between two names of one file, nothing happens. But another mount's rename between the two reads
+         * looks the same, and only a commit checks that they were of one instant. */
+        inode_store(operation, &parties.moved);
+        parties.replaced.attributes = parties.moved.attributes;
+    } else {
         rc = check_ancestry(operation, renaming, &parties);
         if (rc == 0)
             rc = move(operation, renaming, &parties);

@@ -7,7 +7,7 @@
 #include "base/log.h"
 #include "sim/model_scrum.h"
 
-enum { LOGS = 2, BOXES = 2, LOG_SIZE_LIMIT = 400 << 10, NAME_SIZE = 32 };
+enum { LOGS = 2, BOXES = 2, LOG_SIZE_LIMIT = 400 << 10, NAME_SIZE = 32, KNOT_BEAT_MS = 1000 };
 
 /* An append, which starts with its own number. */
 struct append {
@@ -29,9 +29,16 @@ struct letter {
     uint64_t posting_began, posting_ended; /* Moments; 0 if it was never renamed. */
 };
 
+/* The directories /knotN/rope/end. */
+struct knot {
+    uint64_t top, end;
+    bool tied; /* Its rope is known to be in the other's end. */
+};
+
 struct model_commons {
     struct world *world;
     uint64_t logs[LOGS], mail, scrum;
+    struct knot knots[2];
     size_t log_sizes[LOGS]; /* At most. */
     GPtrArray *appends, *letters;
     uint64_t scrum_share;
@@ -43,6 +50,13 @@ static void append_free(void *value)
     g_free(value);
 }
 
+static struct knot knot_make(struct model_caller *caller, const char *name)
+{
+    uint64_t top = model_must_make(caller, (struct place){LAYER_ROOT, name}, S_IFDIR);
+    uint64_t rope = model_must_make(caller, (struct place){top, "rope"}, S_IFDIR);
+    return (struct knot){top, model_must_make(caller, (struct place){rope, "end"}, S_IFDIR), false};
+}
+
 struct model_commons *model_commons_new(struct model_caller *caller)
 {
     struct model_commons *commons = g_new0(struct model_commons, 1);
@@ -51,6 +65,8 @@ struct model_commons *model_commons_new(struct model_caller *caller)
     commons->logs[1] = model_must_make(caller, (struct place){LAYER_ROOT, "log1"}, S_IFREG | 0644);
     commons->mail = model_must_make(caller, (struct place){LAYER_ROOT, "mail"}, S_IFDIR | 0755);
     commons->scrum = model_must_make(caller, (struct place){LAYER_ROOT, "scrum"}, S_IFDIR | 0755);
+    commons->knots[0] = knot_make(caller, "knot0");
+    commons->knots[1] = knot_make(caller, "knot1");
     commons->appends = g_ptr_array_new_with_free_func(append_free);
     commons->letters = g_ptr_array_new_with_free_func(g_free);
     commons->scrum_share = model_random(caller->mount, 12);
@@ -233,14 +249,40 @@ static void write_letter(struct model_commons *commons, struct model_caller *cal
         post(commons, caller, letter, place);
 }
 
+/* ---- Knots ---- */
+
+/* The two moves change no inode in common, and together they would make a cycle. */
+static void tie_and_untie(struct model_commons *commons, struct model_caller *caller)
+{
+    uint64_t side = model_random(caller->mount, 2);
+    struct knot *knot = &commons->knots[side];
+    const struct knot *other = &commons->knots[1 - side];
+    struct place home = {knot->top, "rope"};
+    struct place away = {other->end, "rope"};
+    struct renamed renamed;
+    caller->impatient = false;
+    /* Mounts that start at the same instant race. */
+    host_sleep(caller->mount->client->host, KNOT_BEAT_MS - world_now_ms(commons->world) % KNOT_BEAT_MS);
+    int rc = MODEL_CALL(caller, rename, home, away, 0, &renamed);
+    if (rc == ENOENT || rc == EINVAL || !succeeded(caller, rc, 0, "tying of a knot"))
+        return;
+    CHECK(!other->tied && !renamed.replaced.inode);
+    knot->tied = true;
+    host_sleep(caller->mount->client->host, KNOT_BEAT_MS / 10);
+    knot->tied = false;
+    succeeded(caller, MODEL_CALL(caller, rename, away, home, 0, &renamed), 0, "untying of a knot");
+}
+
 void model_commons_act(struct model_commons *commons, struct model_caller *caller)
 {
     caller->impatient = model_one_in(caller->mount, 8);
-    uint64_t roll = model_random(caller->mount, 3 + commons->scrum_share);
+    uint64_t roll = model_random(caller->mount, 4 + commons->scrum_share);
     if (roll < 2)
         use_log(commons, caller);
     else if (roll == 2)
         write_letter(commons, caller);
+    else if (roll == 3)
+        tie_and_untie(commons, caller);
     else
         model_scrum_act(caller, commons->scrum);
 }

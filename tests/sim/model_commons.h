@@ -3,6 +3,7 @@
  *
  *     /log0, /log1    everyone appends to them and reads them
  *     /mail           letters are written under names of their own, and some renamed over a shared one
+ *     /knot0, /knot1  a directory in each is moved beneath the other's, which only one can be at a time
  *     /scrum          any call on any name; it must merely stay a sound tree */
 #pragma once
 #include "sim/model_audit.h"
