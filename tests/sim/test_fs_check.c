@@ -74,7 +74,7 @@ static void note_finding(void *context, const struct finding *finding)
     g_string_append_printf(scene->report, "%s: %s\n", finding->path, finding->text);
 }
 
-static void expect_check(struct scene *scene, bool repair, unsigned kinds)
+static void expect_findings(struct scene *scene, bool repair, unsigned kinds)
 {
     scene->kinds = 0;
     g_string_truncate(scene->report, 0);
@@ -95,12 +95,12 @@ static void expect_report(const struct scene *scene, const char *text)
 /* Looking changes nothing, and one repair is enough. */
 static void expect_mended(struct scene *scene, unsigned kinds, const char *text)
 {
-    expect_check(scene, false, kinds);
-    expect_check(scene, false, kinds);
+    expect_findings(scene, false, kinds);
+    expect_findings(scene, false, kinds);
     expect_report(scene, text);
-    expect_check(scene, true, kinds);
+    expect_findings(scene, true, kinds);
     CHECK(scene->totals.mended == scene->totals.found);
-    expect_check(scene, false, 0);
+    expect_findings(scene, false, 0);
     CHECK(scene->totals.busy == 0);
 }
 
@@ -114,9 +114,9 @@ static struct census census_of(struct scene *scene)
 static void expect_left_alone(struct scene *scene, unsigned kinds, const char *text)
 {
     struct census before = census_of(scene);
-    expect_check(scene, true, kinds);
+    expect_findings(scene, true, kinds);
     expect_report(scene, text);
-    expect_check(scene, false, kinds);
+    expect_findings(scene, false, kinds);
     struct census after = census_of(scene);
     CHECK(scene->totals.mendable == 0 && memcmp(&before, &after, sizeof before) == 0);
 }
@@ -245,7 +245,7 @@ static void expect_big_file_found(struct scene *scene, uint64_t adopted, const c
 static void wrong_counts_and_stray_records_are_mended(uint64_t seed)
 {
     struct scene *scene = scene_new(seed);
-    expect_check(scene, false, 0);
+    expect_findings(scene, false, 0);
     CHECK(scene->totals.inodes == 8 && scene->totals.directories == 4 && scene->totals.bytes == BIG_SIZE);
     FORGE_FIELD(scene, scene->inner, entries, 0);
     expect_mended(scene, KIND(COUNT), "/top/inner: it counts 0 entries and has 3");
@@ -258,7 +258,7 @@ static void wrong_counts_and_stray_records_are_mended(uint64_t seed)
         expect_mended(scene, KIND(COUNT), "links and has 2 names");
     }
     FORGE_FIELD(scene, scene->top, attributes.links, 0);
-    expect_check(scene, true, KIND(COUNT));
+    expect_findings(scene, true, KIND(COUNT));
     CHECK(inode_of(scene, scene->top).attributes.links == 3 && census_of(scene).orphans == 0);
     put_record(scene, scene->pieces, TAG_SMALL, "stray");
     put_record(scene, scene->top, TAG_ENTRY, "no entry");
@@ -421,13 +421,13 @@ static void a_volume_in_use_raises_no_false_alarm(uint64_t seed)
         tasks[i] = host_spawn(workloads[i].mount.client->host, work, &workloads[i]);
     }
     for (unsigned round = 0; round < 10; round++)
-        expect_check(scene, round % 2, 0);
+        expect_findings(scene, round % 2, 0);
     for (size_t i = 0; i < 2; i++) {
         workloads[i].stopping = true;
         host_join(workloads[i].mount.client->host, tasks[i]);
         mounted_close(&workloads[i].mount);
     }
-    expect_check(scene, false, 0);
+    expect_findings(scene, false, 0);
     CHECK(scene->totals.inodes > 12 && scene->totals.busy == 0);
     scene_free(scene);
 }
