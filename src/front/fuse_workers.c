@@ -17,8 +17,8 @@ enum {
     READERS_MAX = 4,
     /* The watcher looks this often while there are requests. It calls the mount crowded when one is waiting
      * and none has begun since its last look, or when one has been waiting at several looks in a row. */
-    WATCH_US = 1000,
-    LOOKS_UNTIL_CROWDED = 4,
+    WATCH_US = 2500,
+    LOOKS_UNTIL_CROWDED = 3,
     CROWDED_US = 20 * G_TIME_SPAN_MILLISECOND,
     LARGE_IO_MIN = 64 << 10,
     WORKERS_MAX = 1024,

@@ -1,7 +1,7 @@
 /* front/fuse_workers.h: the threads that serve the kernel's requests.
  *
  * The thread that reads a request also answers it. One thread serves a lone caller, since waking another
- * costs more than most requests do. A watcher adds a reader within two milliseconds when all are stuck, so
+ * costs more than most requests do. A watcher adds a reader within five milliseconds when all are stuck, so
  * requests that wait for the cluster never keep out an interrupt, or the read that would end a wait for a
  * page. While requests keep overlapping, a reader that gets busy is replaced at once. */
 #pragma once

@@ -1,11 +1,14 @@
 #include "fs/scans.h"
 
+#include <stdlib.h>
+
 #include "fs/records.h"
 
 enum {
     SLOTS = 256,
     REMEMBERED = 4,
     WINDOW = 512,
+    PER_REQUEST = 128,           /* So that the first come soon, and no reply is cut short. */
     CALLS_PER_WINDOW = 16,       /* At least; this bounds what is fetched in vain. */
     WALK_AHEAD_MAX = 4 * WINDOW, /* For one listing. */
     REMOVING_MS = 1000,
@@ -16,11 +19,10 @@ enum {
  * prefetch of what it is already fetching. */
 static const struct {
     unsigned calls_to_start, ahead_max, flags;
-    size_t per_request; /* So that the reply is not cut short. */
 } KINDS[SCAN_KINDS] = {
-    [SCAN_LOOKUP] = {3, 16 * WINDOW, 0, WINDOW},
-    [SCAN_READ] = {4, 4 * WINDOW, TABLE_PREFETCH_HEAVY, WINDOW / 4},
-    [SCAN_REMOVE] = {2, 16 * WINDOW, TABLE_PREFETCH_EXCLUSIVE, WINDOW},
+    [SCAN_LOOKUP] = {3, 16 * WINDOW, 0},
+    [SCAN_READ] = {4, 4 * WINDOW, TABLE_PREFETCH_HEAVY},
+    [SCAN_REMOVE] = {2, 16 * WINDOW, TABLE_PREFETCH_EXCLUSIVE},
 };
 
 struct scan {
@@ -89,6 +91,11 @@ static int read_window(struct operation *operation, void *context)
     return entry_scan(operation, window->directory, window->cursor, WINDOW, &window->entries);
 }
 
+static int compare_inodes(const void *a, const void *b)
+{
+    return (*(const uint64_t *)a > *(const uint64_t *)b) - (*(const uint64_t *)a < *(const uint64_t *)b);
+}
+
 static void prefetch_window(struct fs *fs, enum scan_kind kind, struct window *window)
 {
     g_autofree uint64_t *inodes = g_new(uint64_t, WINDOW);
@@ -99,9 +106,10 @@ static void prefetch_window(struct fs *fs, enum scan_kind kind, struct window *w
             inodes[count++] = listed->attributes.inode;
         window->cursor = listed->cursor;
     }
-    for (size_t done = 0; done < count; done += KINDS[kind].per_request)
-        table_prefetch(fs->options.table, inodes + done, MIN(count - done, KINDS[kind].per_request),
-                       KINDS[kind].flags);
+    /* In the order that they were made, which is that of the nodes' disks and often that of the calls. */
+    qsort(inodes, count, sizeof *inodes, compare_inodes);
+    for (size_t done = 0; done < count; done += PER_REQUEST)
+        table_prefetch(fs->options.table, inodes + done, MIN(count - done, PER_REQUEST), KINDS[kind].flags);
 }
 
 void scans_notice(struct fs *fs, struct call *call, enum scan_kind kind, struct place place, uint64_t child)

@@ -4,6 +4,9 @@
 #include <signal.h>
 
 enum { LANES = HOST_LANE_WRITE + 1, LANE_THREADS_MAX = 4 };
+/* A glance that kept the loop for this long shows a slow disk. They go to threads for this many times as
+ * long. */
+enum { SLOW_GLANCE_US = 2000, SLOW_GLANCE_PENALTY = 50 };
 
 struct job {
     struct lane *lane;
@@ -24,6 +27,8 @@ struct disk_workers {
     uv_async_t *wake;
     struct lane lanes[LANES];
     GAsyncQueue *finished;
+    struct job *glance; /* For the loop thread to run. */
+    gint64 glance_again_us;
 };
 
 static const struct {
@@ -90,13 +95,32 @@ void disk_workers_add(struct disk_workers *workers, enum host_lane lane, host_ca
                       host_callback *done, void *context)
 {
     assert(work);
+    bool is_glance = lane == HOST_LANE_GLANCE;
+    lane = is_glance ? HOST_LANE_READ : lane;
     struct lane *chosen = &workers->lanes[lane];
     struct job *job = g_new(struct job, 1);
     *job = (struct job){chosen, work, done, context};
+    if (++chosen->outstanding == 1 && is_glance && g_get_monotonic_time() >= workers->glance_again_us) {
+        workers->glance = job;
+        return;
+    }
     g_async_queue_push(chosen->jobs, job);
-    chosen->outstanding++;
     if (chosen->thread_count < MIN(chosen->outstanding, lane_kinds[lane].threads_max))
         chosen->threads[chosen->thread_count++] = thread_start(lane_kinds[lane].name, work_on_lane, chosen);
+}
+
+bool disk_workers_glance(struct disk_workers *workers)
+{
+    struct job *job = g_steal_pointer(&workers->glance);
+    if (!job)
+        return false;
+    gint64 began_us = g_get_monotonic_time();
+    job->work(job->context);
+    gint64 took_us = g_get_monotonic_time() - began_us;
+    if (took_us > SLOW_GLANCE_US)
+        workers->glance_again_us = began_us + SLOW_GLANCE_PENALTY * took_us;
+    g_async_queue_push(workers->finished, job);
+    return true;
 }
 
 void disk_workers_complete(struct disk_workers *workers)

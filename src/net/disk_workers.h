@@ -12,8 +12,13 @@ struct disk_workers *disk_workers_new(uv_async_t *wake);
 /* Only when idle. */
 void disk_workers_free(struct disk_workers *workers);
 
+/* On the loop thread, without the lock. Does the glance that was left for it, if any, and returns whether
+ * there was one. */
+bool disk_workers_glance(struct disk_workers *workers);
+
 /* ---- With the host's lock held. ---- */
 
+/* Only the loop thread may add to HOST_LANE_GLANCE. */
 void disk_workers_add(struct disk_workers *workers, enum host_lane lane, host_callback *work,
                       host_callback *done, void *context);
 /* Runs the `done` of all work that has finished by now. */

@@ -83,12 +83,13 @@ bool timer_is_running(const struct timer *timer);
 /* ---- Disk work. ---- */
 
 enum host_lane {
-    HOST_LANE_LOG,   /* One thread, for syncing the log: never behind a block. */
-    HOST_LANE_READ,  /* Several threads. */
-    HOST_LANE_WRITE, /* Several threads. */
+    HOST_LANE_LOG,    /* One thread, for syncing the log: never behind a block. */
+    HOST_LANE_READ,   /* Several threads. */
+    HOST_LANE_WRITE,  /* Several threads. */
+    HOST_LANE_GLANCE, /* One small read, which a fast disk does sooner than a thread can be woken for it. */
 };
-/* Runs `work` on another thread without the lock, then `done` as an event. Both always run, also when
- * the host is stopped meanwhile; what they use must outlive the stopping of the host's driver. */
+/* Runs `work` without the lock, usually on another thread, then `done` as an event. Both always run, also
+ * when the host is stopped meanwhile; what they use must outlive the stopping of the host's driver. */
 void host_offload(struct host *host, enum host_lane lane, host_callback *work, host_callback *done,
                   void *context);
 

@@ -146,6 +146,8 @@ static void timers_changed(void *context)
 static void offload(void *context, enum host_lane lane, host_callback *work, host_callback *done,
                     void *argument)
 {
+    if (lane == HOST_LANE_GLANCE && loop_of_this_thread != context)
+        lane = HOST_LANE_READ;
     disk_workers_add(((struct loop *)context)->workers, lane, work, done, argument);
 }
 
@@ -225,6 +227,7 @@ static void trim_buffers(void *context)
 /* Returns false when the loop should end. */
 static bool take_turn(struct loop *loop)
 {
+    disk_workers_glance(loop->workers);
     lock(loop);
     disk_workers_complete(loop->workers);
     if (!loop->stopping)
@@ -234,7 +237,7 @@ static bool take_turn(struct loop *loop)
     uint64_t alarm_ms = set_alarm(loop);
     unlock_and_write(loop, is_last ? TASK_WRITE_MAX : LOOP_WRITE_MAX);
     if (!is_last)
-        poll_until(loop, alarm_ms);
+        poll_until(loop, disk_workers_glance(loop->workers) ? 0 : alarm_ms);
     return !is_last;
 }
 

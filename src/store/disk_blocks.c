@@ -10,6 +10,7 @@
 #include <unistd.h>
 
 #include "base/files.h"
+#include "net/buffer_pool.h"
 
 #define INCOMING "incoming"
 enum { SMALL_READ_BYTES = 128 << 10 };
@@ -168,7 +169,8 @@ static GBytes *read_range(int file, size_t offset, size_t size)
     } else {
         return NULL;
     }
-    g_autofree uint8_t *buffer = g_malloc(size);
+    uint8_t *buffer;
+    g_autoptr(GBytes) whole = buffer_bytes_new(size, &buffer);
     size_t done = 0;
     while (done < size) {
         ssize_t got = TEMP_FAILURE_RETRY(pread(file, buffer + done, size - done, (off_t)(offset + done)));
@@ -178,7 +180,7 @@ static GBytes *read_range(int file, size_t offset, size_t size)
             break;
         done += (size_t)got;
     }
-    return g_bytes_new_take(g_steal_pointer(&buffer), done);
+    return g_bytes_new_from_bytes(whole, 0, done);
 }
 
 int disk_block_read(struct store *store, struct slice name, size_t offset, size_t size, GBytes **out,

@@ -4,7 +4,7 @@
 #include "table/block_frame.h"
 #include "table/block_server_i.h"
 
-enum { READ_BYTES_MAX = 256 << 20 };
+enum { READ_BYTES_MAX = 256 << 20, GLANCE_PIECES_MAX = 3 };
 
 struct reading {
     struct block_server *server;
@@ -100,5 +100,6 @@ void block_handle_read(void *context, struct message *message)
                                 .offset = (size_t)body->first_piece * BLOCK_FRAME_SIZE,
                                 .size = (size_t)body->pieces * BLOCK_FRAME_SIZE};
     server->read_bytes += reading->size;
-    host_offload(server->host, HOST_LANE_READ, read_file, on_file_read, reading);
+    host_offload(server->host, body->pieces <= GLANCE_PIECES_MAX ? HOST_LANE_GLANCE : HOST_LANE_READ,
+                 read_file, on_file_read, reading);
 }

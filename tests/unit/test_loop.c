@@ -244,7 +244,8 @@ static void offload_next(void *context)
 {
     struct chain *chain = context;
     if (++chain->done < 300)
-        host_offload(chain->host, (enum host_lane)(chain->done % 3), work, offload_next, chain);
+        host_offload(chain->host, (enum host_lane)(chain->done % (HOST_LANE_GLANCE + 1)), work, offload_next,
+                     chain);
 }
 
 static void stopping_finishes_offloaded_work_and_what_it_leads_to(void **state)
