@@ -45,7 +45,9 @@ def test_a_scrub_mends_what_it_can_and_names_the_rest(cluster, mount):
     flip_byte(paths[1])
     paths[2].unlink()
     report = cluster.report("scrub")
-    assert (report["blocks"], report["mended"], report["damaged"]) == (3 * len(FILES), 3, 0)
+    assert (report["blocks"], report["damaged"]) == (3 * len(FILES), 0)
+    # A node that is asked for its damaged copy mends it, perhaps before its own scrub gets there.
+    assert report["mended"] in (2, 3)
     assert report["records"] > 3 * len(FILES)
     assert [path.read_bytes() for path in paths] == sound
 
@@ -59,9 +61,9 @@ def test_a_scrub_mends_what_it_can_and_names_the_rest(cluster, mount):
     result = cluster.shoal("scrub", "--json", check=False)
     assert result.returncode == 1 and "3 damaged copies" in result.stderr
     inode = str((mount / "file2").stat().st_ino)
-    assert [(damage["node"], damage["volume"], damage["inode"])
-            for damage in json.loads(result.stdout)["damages"]] == [(node.path.name, "main", inode)
-                                                                    for node in cluster.nodes]
+    damages = json.loads(result.stdout)["damages"]
+    assert sorted(damage["node"] for damage in damages) == [node.path.name for node in cluster.nodes]
+    assert {(damage["volume"], damage["inode"]) for damage in damages} == {("main", inode)}
     assert inode in cluster.shoal("scrub", check=False).stdout
 
     for name in FILES:
@@ -100,7 +102,7 @@ def test_writing_goes_on_when_the_file_system_of_one_node_is_full(sandbox, small
     cluster = Cluster(sandbox)
     small = cluster.nodes[2]
     small.path = small_disk / small.path.name
-    cluster.assemble()
+    cluster.assemble("--capacity", "1GiB")  # So that it is given as large a share as the others.
     cluster.shoal("volume", "create", "main", "--copies", "2")
     mount = cluster.mount()
     files = {f"large{number}": content(number, 16 * MIB) for number in range(8)}
