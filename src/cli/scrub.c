@@ -1,8 +1,10 @@
 #include <inttypes.h>
 
 #include "base/clock.h"
+#include "base/log.h"
 #include "base/units.h"
 #include "cli/cli.h"
+#include "fs/paths.h"
 #include "proto/scrub.pb-c.h"
 
 enum { ANSWER_MS = 2000, SILENCE_MS_MAX = 5000, PAUSE_MIN_MS = 20, PAUSE_MAX_MS = 1000 };
@@ -21,6 +23,12 @@ struct scrub {
     struct target *targets; /* One for each node of the catalog. */
     unsigned open;
     struct condition answered;
+
+    /* For the paths, of one volume at a time. They share a call, and so one timeout. */
+    uint32_t table_id;
+    struct table *table;
+    struct paths *paths;
+    struct call call;
 };
 
 struct totals {
@@ -121,17 +129,42 @@ static struct totals follow(struct scrub *scrub)
 
 /* ---- The report ---- */
 
-static json_t *describe_damage(const struct scrub *scrub, const struct target *target,
+static void close_volume(struct scrub *scrub)
+{
+    g_clear_pointer(&scrub->paths, paths_free);
+    g_clear_pointer(&scrub->table, table_close);
+}
+
+/* Escaped. The caller frees it. */
+static char *find_path(struct scrub *scrub, const Wire__ScrubDamage *damage)
+{
+    if (scrub->table_id != damage->table) {
+        close_volume(scrub);
+        scrub->table_id = damage->table;
+        scrub->table = table_open(&(struct table_options){.host = client_host(scrub->client),
+                                                          .map = client_map(scrub->client),
+                                                          .settings = client_settings(scrub->client),
+                                                          .id = damage->table});
+        scrub->paths = paths_new(scrub->table);
+    }
+    g_autofree char *path = paths_find(scrub->paths, &scrub->call, damage->owner);
+    return log_escape(path);
+}
+
+static json_t *describe_damage(struct scrub *scrub, const struct target *target,
                                const Wire__ScrubDamage *damage)
 {
     const struct catalog_table *table = catalog_find_table(scrub->catalog, damage->table);
     g_autofree char *inode = damage->owner != 0 ? g_strdup_printf("%" PRIu64, damage->owner) : NULL;
-    return json_pack("{s:s, s:s?, s:s, s:s?}", "node", target->node->name, "volume",
-                     table && damage->table != CATALOG_TABLE ? table->name : NULL, "kind",
-                     damage->is_record ? "record" : "block", "inode", inode);
+    bool in_volume = table && damage->table != CATALOG_TABLE;
+    /* A home that met a damaged record with no other copy would stop its node. */
+    g_autofree char *path = in_volume && inode && !damage->is_record ? find_path(scrub, damage) : NULL;
+    return json_pack("{s:s, s:s?, s:s, s:s?, s:s?}", "node", target->node->name, "volume",
+                     in_volume ? table->name : NULL, "kind", damage->is_record ? "record" : "block", "inode",
+                     inode, "path", path);
 }
 
-static json_t *describe(const struct scrub *scrub, const struct totals *totals)
+static json_t *describe(struct scrub *scrub, const struct totals *totals)
 {
     json_t *damages = json_array();
     json_t *silent = json_array();
@@ -142,6 +175,7 @@ static json_t *describe(const struct scrub *scrub, const struct totals *totals)
         for (size_t j = 0; target->reply && j < progress_of(target)->n_damages; j++)
             json_array_append_new(damages, describe_damage(scrub, target, progress_of(target)->damages[j]));
     }
+    close_volume(scrub);
     return json_pack("{s:I, s:I, s:I, s:I, s:I, s:o, s:o}", "bytes", (json_int_t)totals->bytes, "blocks",
                      (json_int_t)totals->blocks, "records", (json_int_t)totals->records, "mended",
                      (json_int_t)totals->mended, "damaged", (json_int_t)totals->damaged, "damages", damages,
@@ -160,11 +194,12 @@ static void print_for_people(const json_t *report, const struct totals *totals)
            " still damaged.\n",
            size_format(totals->bytes).text, totals->blocks, totals->records, totals->mended, totals->damaged);
     const json_t *damages = json_object_get(report, "damages");
-    g_autoptr(GString) lines = g_string_new("NODE\tKIND\tVOLUME\tINODE\n");
+    g_autoptr(GString) lines = g_string_new("NODE\tKIND\tVOLUME\tINODE\tPATH\n");
     for (size_t i = 0; i < json_array_size(damages); i++) {
         const json_t *damage = json_array_get(damages, i);
-        g_string_append_printf(lines, "%s\t%s\t%s\t%s\n", text_at(damage, "node"), text_at(damage, "kind"),
-                               text_at(damage, "volume"), text_at(damage, "inode"));
+        g_string_append_printf(lines, "%s\t%s\t%s\t%s\t%s\n", text_at(damage, "node"),
+                               text_at(damage, "kind"), text_at(damage, "volume"), text_at(damage, "inode"),
+                               text_at(damage, "path"));
     }
     if (json_array_size(damages) > 0)
         cli_print_columns(lines->str);

@@ -64,6 +64,7 @@ def test_a_scrub_mends_what_it_can_and_names_the_rest(cluster, mount):
     damages = json.loads(result.stdout)["damages"]
     assert sorted(damage["node"] for damage in damages) == [node.path.name for node in cluster.nodes]
     assert {(damage["volume"], damage["inode"]) for damage in damages} == {("main", inode)}
+    assert {damage["path"] for damage in damages} == {"/file2"}
     assert inode in cluster.shoal("scrub", check=False).stdout
 
     for name in FILES:
