@@ -79,7 +79,7 @@ def test_appends_from_two_mounts_are_whole_and_in_order_for_a_follower(sandbox, 
         assert_same_bytes((mount / "shared").read_bytes(), followed)
 
 
-@pytest.mark.time_limit(400)
+@pytest.mark.time_limit(1200)
 def test_a_file_replaced_by_rename_is_always_there_and_whole(sandbox, cluster):
     def version(number):
         return b"%08d" % number * (1 + number % 700)

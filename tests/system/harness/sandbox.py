@@ -36,6 +36,8 @@ def isolate():
     # Being told to stop then cleans up as Ctrl-C does, rather than leave the daemons running.
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)
+        # A shell starts background jobs with SIGINT ignored, which the commands under test would inherit.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
     linux.enter_private_mount_namespace([REPOSITORY, SHOAL, Path(tempfile.gettempdir())])
 
 
