@@ -53,6 +53,7 @@ bool tree_decode(struct slice value, struct extent *extents, size_t *count)
 /* ENOENT when there is no such node. */
 static int load_node(struct content *content, const struct block_id *id, struct node *node)
 {
+    node->count = 0;
     unsigned index;
     if (find_fresh(content, id, &index)) {
         *node = *(struct node *)content->fresh->pdata[index];

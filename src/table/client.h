@@ -192,7 +192,7 @@ void token_recall(struct table *table, struct object *object, enum token_level k
 void token_lose(struct table *table, struct object *object);
 /* Releases the tokens whose recall has nothing left to wait for. */
 void tokens_finish_recalls(struct table *table);
-void tokens_on_recall(void *table, struct message *message);
+void tokens_on_recall(void *context, struct message *message);
 /* Recalls the least recently used tokens beyond the limit. */
 void tokens_trim(struct table *table);
 
@@ -277,7 +277,8 @@ void write_back_hurry(struct table *table, uint64_t sequence);
 int write_back_wait(struct table *table, struct call *call, uint64_t sequence);
 /* Waits while too much is buffered, or for too long. */
 int write_back_throttle(struct table *table, struct call *call);
-void write_back_continue(void *table);
+/* A host_callback, of the table. */
+void write_back_continue(void *context);
 uint64_t write_back_dirty_bytes(const struct table *table);
 
 /* ---- commit.c ---- */

@@ -281,16 +281,16 @@ int transaction_scan(struct transaction *transaction, uint64_t object, struct sl
 
 /* ---- What may be done with it ---- */
 
-uint64_t transaction_valid_until(struct transaction *transaction, uint64_t id)
+uint64_t transaction_valid_until(struct transaction *transaction, uint64_t object)
 {
-    const struct step *step = g_tree_lookup(transaction->edit->steps, &id);
+    const struct step *step = g_tree_lookup(transaction->edit->steps, &object);
     if (!step || !step->seen || step->uncached)
         return 0;
-    struct object *object = step->object;
+    struct object *known = step->object;
     uint64_t until_ms = 0;
     host_lock(transaction->table->host);
-    if (step->era == object->era && !object->recalling && token_allows(object, TOKEN_SHARED))
-        object->promised_until_ms = until_ms = object->lease->valid_until_ms;
+    if (step->era == known->era && !known->recalling && token_allows(known, TOKEN_SHARED))
+        known->promised_until_ms = until_ms = known->lease->valid_until_ms;
     host_unlock(transaction->table->host);
     return until_ms;
 }

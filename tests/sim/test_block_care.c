@@ -185,7 +185,7 @@ static void a_scrub_has_a_damaged_record_replaced_unless_it_is_the_only_copy(uin
     if (count == 1)
         CHECK(result->n_damages == 1 && result->damages[0]->owner == object && result->damages[0]->is_record);
     else
-        CHECK(result->mended == 1 && result->damaged == 0 &&
+        CHECK(result->mended == 1 && result->damaged == 0 && stored &&
               slice_equal(record.value, slice_of_text("value")));
     message_free(reply);
     block_scene_free(scene);

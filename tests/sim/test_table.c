@@ -371,7 +371,8 @@ static void a_batch_for_another_partition_or_for_the_ledger_is_refused(uint64_t 
     struct route route;
     route_init(&route, client->host, client->map, WIRE__HOME_KIND__HOME_KIND_COMMAND,
                partition_of(cluster, NEAR), keep_status, &status);
-    g_autoptr(GBytes) packed = route.bulk = protobuf_pack(&command);
+    g_autoptr(GBytes) packed = protobuf_pack(&command);
+    route.bulk = packed;
     route_start(&route);
     world_run_for(cluster->world, 1000);
     CHECK(status == WIRE__HOME_STATUS__HOME_STATUS_INVALID);
